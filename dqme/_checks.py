@@ -1,0 +1,101 @@
+"""Conversion and validation of the arrays that users pass in.
+
+Shapes are always checked. Values are checked when they are concrete, and then with NumPy, so
+that a constant is checked even inside `jit`.
+"""
+
+import operator
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse
+from jaxtyping import Array
+
+from dqme._failure import is_traced
+from dqme._precision import complex_dtype, real_dtype
+
+
+def _unwrap(value: Any) -> Any:
+    """Replace QuTiP objects and SciPy sparse matrices, also inside lists, by arrays."""
+    if isinstance(value, list | tuple):
+        return [_unwrap(item) for item in value]
+    if hasattr(value, "full") and hasattr(value, "dims"):
+        return value.full()
+    return value.toarray() if scipy.sparse.issparse(value) else value
+
+
+def as_array(value: Any, name: str) -> Array:
+    """Return a finite array, real or complex as given, in the working precision.
+
+    Concrete input stays concrete (a NumPy array), so that later code can still inspect it.
+    """
+    value = _unwrap(value)
+    traced = is_traced(value)
+    try:
+        array: Any = jnp.asarray(value) if traced else np.asarray(value)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{name} is not a rectangular array of numbers: {error}") from None
+    if not (jnp.issubdtype(array.dtype, jnp.number) or array.dtype == bool):
+        raise ValueError(f"{name} must hold numbers, but is of type {type(value).__name__}.")
+    array = array.astype(complex_dtype() if jnp.iscomplexobj(array) else real_dtype())
+    if not traced and not np.isfinite(array).all():
+        index = tuple(int(i) for i in np.argwhere(~np.isfinite(array))[0])
+        found = "NaN" if np.isnan(array[index]) else "infinite"
+        raise ValueError(f"{name}{list(index) if index else ''} is {found}, but must be finite.")
+    return array
+
+
+def as_real(value: Any, name: str, ndim: int | None = None) -> Array:
+    """Return a finite real array, with `ndim` axes if that is given."""
+    array = as_array(value, name)
+    if jnp.iscomplexobj(array):
+        if is_traced(array) or np.any(array.imag):
+            raise ValueError(f"{name} is complex, but must be real. Pass its real part.")
+        array = array.real
+    if ndim is not None and array.ndim != ndim:
+        wanted = ("a single number", "one-dimensional", "two-dimensional")[ndim]
+        raise ValueError(f"{name} has shape {array.shape}, but must be {wanted}.")
+    return array
+
+
+def as_grid(value: Any, name: str) -> Array:
+    """Return a real vector of at least one point. A single number is a grid of one."""
+    array = as_real(value, name)
+    if array.ndim > 1 or array.size == 0:
+        raise ValueError(
+            f"{name} has shape {array.shape}, but must be one-dimensional and not empty."
+        )
+    return array.reshape(-1)
+
+
+def as_count(value: Any, name: str, minimum: int = 1, below: int | None = None) -> int:
+    """Return a Python integer that is at least `minimum` and less than `below`."""
+    try:
+        count = operator.index(value)
+    except TypeError:
+        raise ValueError(f"{name} must be a concrete integer, but is {value!r}.") from None
+    if count < minimum or (below is not None and count >= below):
+        wanted = f"at least {minimum}" if below is None else f"from {minimum} to {below - 1}"
+        raise ValueError(f"{name} is {count}, but must be {wanted}.")
+    return count
+
+
+def check_sorted(values: Array, name: str, *, strictly: bool = False) -> None:
+    """Raise if a concrete vector decreases, or with `strictly` if it repeats a value."""
+    if is_traced(values):
+        return
+    steps = np.diff(values)
+    wrong = np.flatnonzero(steps <= 0 if strictly else steps < 0)
+    if wrong.size:
+        i = wrong[0]
+        raise ValueError(
+            f"{name} must {'increase' if strictly else 'not decrease'}, but "
+            f"{name}[{i + 1}] = {values[i + 1]} follows {name}[{i}] = {values[i]}."
+        )
+
+
+def check_same_shape(a: Any, name_a: str, b: Any, name_b: str) -> None:
+    """Raise unless the two have one shape."""
+    if a.shape != b.shape:
+        raise ValueError(f"{name_a} has shape {a.shape}, but {name_b} has shape {b.shape}.")

@@ -1,0 +1,64 @@
+"""How a solve fails: an exception where that is possible, and NaN where it is not."""
+
+import enum
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import ArrayLike
+
+Tree = TypeVar("Tree")
+
+
+class SolverError(RuntimeError):
+    """A solve failed. The message gives the cause and the remedy."""
+
+
+class Status(enum.IntEnum):
+    """How a solve ended. Under `jit` or `vmap`, compare a result's `.status` with these."""
+
+    SUCCESS = 0
+    INVALID_INPUT = 1
+    NOT_FINITE = 2
+    STEP_LIMIT = 3
+    NOT_UNIQUE = 4
+    NO_STEADY_STATE = 5
+
+
+_MESSAGES = {
+    Status.INVALID_INPUT: "The times decrease or are not finite.",
+    Status.NOT_FINITE: (
+        "The solution is not finite. Look for NaN in the generator, and for a negative rate "
+        "that makes the state grow without bound."
+    ),
+    Status.STEP_LIMIT: (
+        "The time span is too long for the generator's fastest rate or frequency. "
+        "Check the units, or call steady_state() for the long-time limit."
+    ),
+    Status.NOT_UNIQUE: (
+        "The steady state is not unique. Pass initial= to get the one reached from that state, "
+        "or call steady_states()."
+    ),
+    Status.NO_STEADY_STATE: (
+        "The generator has no steady state, because it does not preserve the trace. "
+        "Check that its matrix acts on stacked columns."
+    ),
+}
+
+
+def is_traced(*trees: Any) -> bool:
+    """Return whether any number is under a JAX transformation, where it cannot be read."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def nan_unless(ok: ArrayLike, tree: Tree) -> Tree:
+    """Return `tree` where `ok` holds, and NaN in its values and derivatives elsewhere."""
+    # A product, because selecting NaN with `where` would leave a derivative of zero.
+    factor = jnp.where(ok, 1.0, jnp.nan)
+    return jax.tree.map(lambda leaf: leaf * factor, tree)
+
+
+def raise_on_failure(status: ArrayLike, result: Any, context: str = "") -> None:
+    """Raise `SolverError` for a failed solve, unless `result` is under a transformation."""
+    if not is_traced(status, result) and (code := Status(int(jax.device_get(status)))):
+        raise SolverError(context + _MESSAGES[code])

@@ -1,0 +1,24 @@
+"""The working precision. Importing this module switches double precision on."""
+
+import os
+
+import jax
+import numpy as np
+
+if "JAX_ENABLE_X64" not in os.environ:
+    jax.config.update("jax_enable_x64", True)
+
+
+def real_dtype() -> np.dtype:
+    """Return float64, or float32 where the user has asked JAX for single precision."""
+    return jax.dtypes.canonicalize_dtype(np.float64)
+
+
+def complex_dtype() -> np.dtype:
+    """Return the complex type that goes with `real_dtype`."""
+    return jax.dtypes.canonicalize_dtype(np.complex128)
+
+
+def epsilon() -> float:
+    """Return the rounding unit, from which every default tolerance is derived."""
+    return float(np.finfo(real_dtype()).eps)
