@@ -12,7 +12,7 @@ import numpy as np
 import scipy.sparse
 from jaxtyping import Array
 
-from dqme._failure import is_traced
+from dqme._failure import is_traced, nan_unless
 from dqme._precision import complex_dtype, real_dtype
 
 
@@ -25,7 +25,7 @@ def _unwrap(value: Any) -> Any:
     return value.toarray() if scipy.sparse.issparse(value) else value
 
 
-def as_array(value: Any, name: str) -> Array:
+def as_array(value: Any, name: str, *, finite: bool = True) -> Array:
     """Return a finite array, real or complex as given, in the working precision.
 
     Concrete input stays concrete (a NumPy array), so that later code can still inspect it.
@@ -39,7 +39,7 @@ def as_array(value: Any, name: str) -> Array:
     if not (jnp.issubdtype(array.dtype, jnp.number) or array.dtype == bool):
         raise ValueError(f"{name} must hold numbers, but is of type {type(value).__name__}.")
     array = array.astype(complex_dtype() if jnp.iscomplexobj(array) else real_dtype())
-    if not traced and not np.isfinite(array).all():
+    if finite and not traced and not np.isfinite(array).all():
         index = tuple(int(i) for i in np.argwhere(~np.isfinite(array))[0])
         found = "NaN" if np.isnan(array[index]) else "infinite"
         raise ValueError(f"{name}{list(index) if index else ''} is {found}, but must be finite.")
@@ -57,6 +57,18 @@ def as_real(value: Any, name: str, ndim: int | None = None) -> Array:
         wanted = ("a single number", "one-dimensional", "two-dimensional")[ndim]
         raise ValueError(f"{name} has shape {array.shape}, but must be {wanted}.")
     return array
+
+
+def as_nonnegative(value: Any, name: str, *, strictly: bool = False) -> Array:
+    """Return a number ≥ 0, or with `strictly` > 0. Any other raises, or if traced is NaN."""
+    number = as_real(value, name, 0)
+    ok = number > 0 if strictly else number >= 0
+    if is_traced(number):
+        return nan_unless(ok, number)
+    if not ok:
+        wanted = "be positive" if strictly else "not be negative"
+        raise ValueError(f"{name} is {number}, but must {wanted}.")
+    return number
 
 
 def as_grid(value: Any, name: str) -> Array:

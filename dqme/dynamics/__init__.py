@@ -1,0 +1,1 @@
+"""Propagation in time: `evolve`, `propagator`, and one method to a file."""

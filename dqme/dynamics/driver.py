@@ -1,0 +1,56 @@
+"""What every propagation shares: the choice of method, real arithmetic, and failure."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from dqme._failure import Status, nan_unless
+from dqme._precision import complex_dtype
+from dqme.dynamics.expm import Expm
+from dqme.dynamics.grid import TimeGrid
+from dqme.dynamics.method import Method, Orbit
+from dqme.generators.base import Generator
+
+
+def choose_method(method: Any, generator: Generator) -> Method:
+    """Return the user's method, checked, or the best one for the generator."""
+    if method is None:
+        return Expm()
+    if not isinstance(method, Method):
+        raise ValueError(
+            f"method is {method!r}, but must be a method of propagation from dqme.methods, "
+            "such as dqme.methods.Expm()."
+        )
+    return method
+
+
+def follow(
+    method: Method, generator: Generator, x: Array, grid: TimeGrid, rows: Array | None = None
+) -> Orbit:
+    """Run the method on any `x` and `rows`, real or complex. A failure leaves NaN."""
+    if not generator.is_real:
+        x = x.astype(complex_dtype())
+    # Under a real generator, real and imaginary parts evolve apart, at half the cost.
+    split_x = generator.is_real and jnp.iscomplexobj(x)
+    split_rows = generator.is_real and rows is not None and jnp.iscomplexobj(rows)
+    if split_x:
+        x = jnp.concatenate([x.real, x.imag], axis=1)
+    if split_rows and rows is not None:
+        rows = jnp.concatenate([rows.real, rows.imag])
+
+    saved, final, status = method.propagate(generator, x, grid, rows)
+
+    if split_x:
+        saved, final = _join(saved, axis=2), _join(final, axis=1)
+    if split_rows:
+        saved = _join(saved, axis=1)
+    overflowed = (status == Status.SUCCESS) & ~jnp.isfinite(final).all()
+    status = jnp.where(overflowed, Status.NOT_FINITE, status)
+    status = jnp.where(grid.is_valid(), status, Status.INVALID_INPUT).astype(jnp.int32)
+    return Orbit(*nan_unless(status == Status.SUCCESS, (saved, final)), status)
+
+
+def _join(parts: Array, axis: int) -> Array:
+    real, imag = jnp.split(parts, 2, axis)
+    return real + 1j * imag

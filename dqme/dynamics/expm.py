@@ -1,0 +1,37 @@
+"""Propagation by the matrix exponential."""
+
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from dqme._failure import Status
+from dqme.dynamics.grid import TimeGrid
+from dqme.dynamics.method import Method, Orbit
+from dqme.generators.base import Generator
+from dqme.linalg.basics import matmul, one_norm
+from dqme.linalg.exponential import LARGEST_NORM, expm1
+from dqme.linalg.semigroup import ragged_orbit, uniform_orbit
+
+
+class Expm(Method):
+    """One exponential of the generator's matrix, and the semigroup law for every saved time.
+
+    It is exact to rounding on any grid, and its cost grows only with the logarithm of the time
+    span, so stiffness does not matter. A concrete, equally spaced grid is the fastest.
+    """
+
+    def propagate(
+        self, generator: Generator, x: Array, grid: TimeGrid, rows: Array | None
+    ) -> Orbit:
+        matrix = generator.coordinate_matrix()
+        restore = generator.restorer(matrix)
+        times, count = grid.times, len(grid.times)
+        too_long = one_norm(matrix) * (times[-1] - grid.start) >= LARGEST_NORM
+        status = jnp.where(too_long, Status.STEP_LIMIT, Status.SUCCESS)
+        if not grid.uniform:
+            return Orbit(*ragged_orbit(matrix, x, times - grid.start, rows, restore), status)
+        if grid.t0 is not None:
+            x = x + matmul(expm1(matrix * (times[0] - grid.t0), restore), x)
+        if count == 1:
+            return Orbit((x if rows is None else matmul(rows, x))[None], x, status)
+        increment = expm1(matrix * ((times[-1] - times[0]) / (count - 1)), restore)
+        return Orbit(*uniform_orbit(increment, x, count, rows, restore), status)

@@ -1,0 +1,45 @@
+"""The map from one time to another."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float, Inexact
+
+from dqme._checks import as_real
+from dqme._compile import kernel
+from dqme._failure import raise_on_failure
+from dqme.dynamics.driver import choose_method, follow
+from dqme.dynamics.grid import TimeGrid, time_grid
+from dqme.dynamics.method import Method
+from dqme.generators.base import Generator
+from dqme.generators.closed import as_generator
+
+
+def propagator(
+    generator: Generator | Any,
+    time: Float[ArrayLike, ""],
+    *,
+    t0: Float[ArrayLike, ""] = 0.0,
+    method: Method | None = None,
+) -> Inexact[Array, "n n"]:
+    """Return the matrix that takes a state at `t0` to the state at `time`.
+
+    It is the unitary for a bare Hamiltonian, a stochastic matrix for `Pauli`, and otherwise a
+    superoperator that acts on `vec(rho)`.
+
+    >>> flip = dqme.propagator(dqme.sigmax() / 2, jnp.pi)
+    >>> bool(jnp.allclose(flip, -1j * dqme.sigmax()))
+    True
+    """
+    generator = as_generator(generator)
+    generator.check_dense()
+    grid = time_grid(as_real(time, "time", 0), t0, "time")
+    matrix, status = _propagator(generator, grid, choose_method(method, generator))
+    raise_on_failure(status, matrix)
+    return matrix
+
+
+@kernel
+def _propagator(generator: Generator, grid: TimeGrid, method: Method) -> tuple[Array, ArrayLike]:
+    orbit = follow(method, generator, jnp.eye(generator.space.size), grid)
+    return generator.space.decode_map(orbit.final), orbit.status

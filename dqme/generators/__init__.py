@@ -1,0 +1,1 @@
+"""Equations of motion, one to a file, behind the interface in `base`."""

@@ -1,0 +1,1 @@
+"""Numerical linear algebra with its derivative rules. Nothing here knows any physics."""

@@ -1,0 +1,45 @@
+"""Small array operations that the other algorithms share."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from dqme._precision import real_dtype
+
+# Up to this inner size, a fused multiply-and-add beats a call to the matrix-product library.
+_FUSED_PRODUCT_SIZE = 4
+
+
+def matmul(a: Array, b: Array) -> Array:
+    """Return `a @ b` for two matrices, written so that batches of tiny ones are fast."""
+    size = a.shape[1]
+    if not 0 < size <= _FUSED_PRODUCT_SIZE:
+        return a @ b
+    return jnp.sum(a[:, :, None] * b[None, :, :], axis=1)
+
+
+def adjoint(a: Array) -> Array:
+    """Return the conjugate transpose over the last two axes."""
+    return a.conj().swapaxes(-1, -2)
+
+
+def hermitian_part(a: Array) -> Array:
+    """Return (a + a†) / 2."""
+    return (a + adjoint(a)) / 2
+
+
+def magnitude(a: Array) -> Array:
+    """Return |a| for use as a scale: it steers an algorithm, and is not differentiated."""
+    return jnp.abs(jax.lax.stop_gradient(a))
+
+
+def one_norm(a: Array) -> Array:
+    """Return the largest column sum of |a|, as a scale."""
+    return magnitude(a).sum(axis=0).max()
+
+
+def probes(*shape: int) -> np.ndarray:
+    """Return fixed numbers of order one, with no pattern that a model could share."""
+    rng = np.random.default_rng(0)
+    return (rng.uniform(0.5, 1.5, shape) * rng.choice([-1, 1], shape)).astype(real_dtype())

@@ -1,0 +1,84 @@
+"""The matrix exponential, by scaling and squaring of exp(A) − 1.
+
+`jax.scipy.linalg.expm` scales too little (an error of 1e-6 at norm 700), returns NaN past norm
+7e5, and runs all its branches under `vmap`. Carrying the *increment* exp(A) − 1 keeps a rate
+that is 1e-15 of the largest to full relative precision, and makes extra squarings harmless, so
+a whole batch can share one count.
+"""
+
+import math
+from collections.abc import Callable
+
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from dqme.linalg.basics import adjoint, magnitude, matmul, one_norm
+from dqme.linalg.loops import batch_max, repeat
+
+# The series of this degree is exact to double precision up to this norm.
+DEGREE = 16
+RADIUS = 0.75
+
+SQUARING_LEVELS = (8, 8)
+MAX_SQUARINGS = math.prod(SQUARING_LEVELS)
+LARGEST_NORM = 2.0 ** (MAX_SQUARINGS - 2)
+
+# Removes from an increment the rounding that breaks a conservation law, which each squaring
+# would otherwise double.
+Restore = Callable[[Array], Array]
+
+
+def restore_nothing(increment: Array) -> Array:
+    """Return the increment of a map that conserves nothing."""
+    return increment
+
+
+def restore_sum(increment: Array, weights: Array) -> Array:
+    """Return the nearest increment that conserves `weights · x`, for weights of 0 and 1."""
+    # Each entry takes a share in proportion to its size, so small entries stay accurate.
+    shares = weights[:, None] * magnitude(increment)
+    total = shares.sum(axis=0)
+    defect = (weights[:, None] * increment).sum(axis=0)
+    return increment - shares / jnp.where(total > 0, total, 1) * defect
+
+
+def restore_norm(increment: Array) -> Array:
+    """Return the increment of the nearest unitary, by one Newton-Schulz step."""
+    defect = increment + adjoint(increment) + matmul(adjoint(increment), increment)
+    return increment - (defect + matmul(increment, defect)) / 2
+
+
+def series_increment(a: Array) -> Array:
+    """Return exp(a) − 1 for a norm within `RADIUS`, in six products (Paterson-Stockmeyer)."""
+    square = matmul(a, a)
+    powers = (a, square, matmul(square, a), matmul(square, square))
+
+    def block(first: int) -> Array:
+        terms = [power / math.factorial(first + j) for j, power in enumerate(powers, start=1)]
+        return sum(terms[1:], terms[0])
+
+    total = block(DEGREE - 4)
+    for first in range(DEGREE - 8, -1, -4):
+        total = block(first) + matmul(powers[3], total)
+    return total
+
+
+def doubled(increment: Array, restore: Restore) -> Array:
+    """Return the increment over twice the time."""
+    return restore(2 * increment + matmul(increment, increment))
+
+
+def count_doublings(ratio: Array) -> tuple[Array, Array]:
+    """Return the batch's count of doublings from 1 to above `ratio`, and whether ours fits."""
+    fits = ratio < 2.0**MAX_SQUARINGS
+    needed = jnp.maximum(jnp.frexp(ratio)[1], 0)
+    return batch_max(jnp.where(fits, needed, 0)), fits
+
+
+def expm1(a: Array, restore: Restore = restore_nothing) -> Array:
+    """Return exp(a) − 1, which may be NaN past `LARGEST_NORM`."""
+    count, fits = count_doublings(one_norm(a) / RADIUS)
+    scale = jnp.ldexp(jnp.where(fits, 1.0, jnp.nan), -count)
+    return repeat(
+        count, lambda _, e: doubled(e, restore), series_increment(a * scale), SQUARING_LEVELS
+    )

@@ -1,0 +1,110 @@
+"""Null vectors of a singular matrix, with implicit derivatives."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax.scipy.linalg import lu_factor, lu_solve
+from jaxtyping import Array
+
+from dqme._compile import full_precision
+from dqme._precision import epsilon
+from dqme.linalg.basics import adjoint, magnitude, probes
+
+
+def largest_condition() -> float:
+    """Return the condition number past which a matrix counts as singular (3e12 in double)."""
+    return epsilon() ** -0.8
+
+
+def row_scales(matrix: Array) -> Array:
+    """Return the factors that bring each row to unit size, and a row of rounding noise to 0."""
+    sizes = magnitude(matrix).max(axis=1)
+    real = sizes > 16 * epsilon() * sizes.max()
+    return jnp.where(real, 1 / jnp.where(real, sizes, 1), 0)
+
+
+def border(matrix: Array, weights: Array) -> tuple[Array, Array]:
+    """Turn `matrix @ x = 0, weights · x = 1` into a square system, and its right-hand side.
+
+    `weights @ matrix` must vanish, which makes any one weighted row redundant.
+    """
+    # The largest row goes, since the others could not restore a small one without cancelling.
+    sizes = magnitude(matrix).max(axis=1)
+    chosen = jnp.arange(len(matrix)) == jnp.argmax(jnp.where(weights != 0, sizes, -1))
+    size = jnp.where(sizes.max() > 0, sizes.max(), 1)
+    return jnp.where(chosen[:, None], size * weights, matrix), (size * chosen).astype(matrix.dtype)
+
+
+class Factored(eqx.Module):
+    """The LU decomposition of a matrix with equilibrated rows. It has no derivative."""
+
+    matrix: Array
+    scales: Array
+    factors: tuple[Array, Array]
+
+    def __init__(self, matrix: Array):
+        self.matrix = jax.lax.stop_gradient(matrix)
+        self.scales = row_scales(matrix)[:, None]
+        self.factors = lu_factor(self.scales * self.matrix)
+
+    def solve(self, rhs: Array, transpose: bool = False) -> Array:
+        """Solve for a block of columns."""
+        if transpose:
+            return self.scales * lu_solve(self.factors, rhs, trans=1)
+        return lu_solve(self.factors, self.scales * rhs)
+
+    @full_precision
+    def solve_accurately(self, rhs: Array, transpose: bool = False) -> Array:
+        """Solve for one vector. A step of refinement gives its small entries full precision."""
+        matrix, rhs = self.matrix.T if transpose else self.matrix, rhs[:, None]
+        x = self.solve(rhs, transpose)
+        return (x + self.solve(rhs - matrix @ x, transpose))[:, 0]
+
+    def condition(self) -> Array:
+        """Estimate the condition number of the equilibrated matrix. NaN means singular."""
+        rhs = probes(len(self.matrix), 3).astype(self.matrix.dtype)
+        return jnp.abs(lu_solve(self.factors, rhs)).max()
+
+
+def solve(matrix: Array, rhs: Array) -> tuple[Array, Array]:
+    """Return the solution of a square system, and whether the matrix is regular."""
+    factored = Factored(matrix)
+    x = jax.lax.custom_linear_solve(
+        full_precision(lambda x: matrix @ x),
+        rhs,
+        solve=lambda _, b: factored.solve_accurately(b),
+        transpose_solve=lambda _, b: factored.solve_accurately(b, transpose=True),
+    )
+    return x, factored.condition() < largest_condition()
+
+
+def null_spaces(matrix: Array) -> tuple[Array, Array, Array]:
+    """Return left and right singular vectors, as columns, and a mask of the null ones."""
+    scales = row_scales(matrix)
+    left, values, right = jnp.linalg.svd(scales[:, None] * jax.lax.stop_gradient(matrix))
+    null = values * largest_condition() <= 10 * jnp.maximum(values[0], 1)
+    return jnp.where(scales > 0, scales / scales.max(), 1)[:, None] * left, adjoint(right), null
+
+
+@jax.custom_jvp
+@full_precision
+def kernel_projector(matrix: Array) -> Array:
+    """Return the projector on the kernel along the range, for a semisimple eigenvalue 0.
+
+    Derivatives are those along which the kernel keeps its dimension.
+    """
+    left, right, null = null_spaces(matrix)
+    left, right = adjoint(left * null), right * null
+    overlaps = left @ right + jnp.diag(~null)
+    return right @ jnp.linalg.solve(overlaps, left)
+
+
+@kernel_projector.defjvp
+@full_precision
+def _kernel_projector_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    (matrix,), (change,) = primals, tangents
+    projector = kernel_projector(matrix)
+    size = magnitude(matrix).max()
+    shifted = matrix + jnp.where(size > 0, size, 1) * projector
+    group_inverse = jnp.linalg.solve(shifted, jnp.eye(len(matrix)) - projector)
+    return projector, -projector @ change @ group_inverse - group_inverse @ change @ projector

@@ -1,0 +1,64 @@
+"""A loop whose length depends on traced numbers, and that every transformation can pass.
+
+`lax.while_loop` has no reverse mode, and Equinox's checkpointed loop has no forward mode. Its
+bounded loop has both, but masks every carried array for each batch element; here the condition
+is shared by the batch, so a skipped step costs nothing under `vmap` either.
+"""
+
+from collections.abc import Callable
+from typing import TypeVar
+
+import equinox.internal as eqxi
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+Carry = TypeVar("Carry")
+
+
+def batch_any(flag: Array) -> Array:
+    """Return whether `flag` holds anywhere in the enclosing `vmap`s.
+
+    A `cond` on the result stays a branch, where a batched one would compute both sides.
+    """
+    return eqxi.unvmap_any(flag)
+
+
+def batch_max(count: Array) -> Array:
+    """Return the largest value of an integer in the enclosing `vmap`s."""
+    return eqxi.unvmap_max(count.astype(jnp.int32))
+
+
+def bounded_while(
+    unfinished: Callable[[Carry], Array],
+    step: Callable[[Carry], Carry],
+    carry: Carry,
+    levels: tuple[int, ...],
+) -> Carry:
+    """Repeat `step` while any batch element is `unfinished`, at most `prod(levels)` times.
+
+    `step` must leave a finished element's answer as it is. Reverse mode stores `sum(levels)`
+    carries and repeats the forward pass once for each level.
+    """
+    length, *inner = levels
+
+    def block(carry: Carry) -> Carry:
+        return bounded_while(unfinished, step, carry, tuple(inner)) if inner else step(carry)
+
+    def maybe_block(carry: Carry, _: None) -> tuple[Carry, None]:
+        return jax.lax.cond(batch_any(unfinished(carry)), block, lambda same: same, carry), None
+
+    checkpointed = jax.checkpoint(maybe_block, prevent_cse=False)
+    return jax.lax.scan(checkpointed, carry, length=length)[0]
+
+
+def repeat(
+    count: Array, step: Callable[[Array, Carry], Carry], carry: Carry, levels: tuple[int, ...]
+) -> Carry:
+    """Apply `step(i, carry)` for each i below `count`, which comes from `batch_max`."""
+    return bounded_while(
+        lambda state: state[0] < count,
+        lambda state: (state[0] + 1, step(*state)),
+        (jnp.int32(0), carry),
+        levels,
+    )[1]

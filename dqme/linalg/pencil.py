@@ -1,0 +1,134 @@
+"""Solutions of (A + s B) x = b for many numbers s, from one decomposition.
+
+With A + s₀B factored and (A + s₀B)⁻¹B diagonalised, the inverse at any s is a sum over poles.
+That sum only ever serves as a preconditioner: it is refined against the true matrices, and where
+the residual does not reach rounding, each system is factored on its own. Derivatives are solves
+of the same kind, so eigenvectors are never differentiated and exceptional points are ordinary.
+"""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from dqme._compile import full_precision
+from dqme._precision import complex_dtype, epsilon
+from dqme.linalg.basics import magnitude, probes
+from dqme.linalg.kernels import Factored, largest_condition
+from dqme.linalg.loops import batch_any
+
+_MAX_REFINEMENTS = 6
+# Systems that are factored on their own go in batches of about this many matrix entries.
+_BATCH_ENTRIES = 2**21
+
+
+class _Poles(eqx.Module):
+    """(A + s B)⁻¹ ≈ left @ diag(weights[s]) @ right."""
+
+    left: Array
+    weights: Array
+    right: Array
+
+    def transpose(self) -> "_Poles":
+        return _Poles(self.right.T, self.weights, self.left.T)
+
+    def apply(self, rhs: Array) -> Array:
+        """Apply the inverse at each s to the matching row of `rhs`, or to its only row."""
+        if jnp.iscomplexobj(rhs):
+            return (self.weights * (rhs @ self.right.T)) @ self.left.T
+        real, imag = rhs @ self.right.real.T, rhs @ self.right.imag.T
+        u, v = self.weights.real, self.weights.imag
+        return (u * real - v * imag) @ self.left.real.T - (u * imag + v * real) @ self.left.imag.T
+
+
+def eig_or_nan(matrix: Array) -> tuple[Array, Array]:
+    """Return eigenvalues and right vectors on a CPU, and NaN on platforms without a fast `eig`."""
+
+    def unavailable(matrix: Array) -> tuple[Array, Array]:
+        nan = jnp.full(matrix.shape, jnp.nan, complex_dtype())
+        return nan[0], nan
+
+    return jax.lax.platform_dependent(
+        matrix, cpu=lambda matrix: tuple(jnp.linalg.eig(matrix)), default=unavailable
+    )
+
+
+def _find_poles(a: Array, b: Array, shifts: Array) -> _Poles:
+    # Off the middle of the grid, which is often a point of special symmetry.
+    centre = shifts[int(0.382 * len(shifts))]
+    inverse = Factored(a + centre * b).solve(jnp.eye(len(a), dtype=a.dtype))
+    values, vectors = eig_or_nan(jnp.nan_to_num(inverse @ b, posinf=0, neginf=0))
+    weights = 1 / (1 + (shifts - centre)[:, None] * values)
+    return _Poles(vectors, weights, jnp.linalg.solve(vectors, inverse))
+
+
+def _apply(a: Array, b: Array, shifts: Array, x: Array) -> Array:
+    return x @ a.T + shifts[:, None] * (x @ b.T)
+
+
+def _refine(a: Array, b: Array, shifts: Array, poles: _Poles, rhs: Array) -> tuple[Array, Array]:
+    """Solve by iterative refinement, and say whether every residual fell to rounding."""
+    sizes = jnp.abs(a).sum(axis=1) + jnp.abs(shifts[:, None]) * jnp.abs(b).sum(axis=1)
+
+    def improve(state: tuple) -> tuple:
+        count, x, residual, _ = state
+        correction = poles.apply(residual)
+        x = x + correction
+        residual = rhs - _apply(a, b, shifts, x)
+        largest = jnp.abs(x).max(axis=1, keepdims=True)
+        # A small last correction shows that the error is small, not only the residual.
+        settled = (jnp.abs(residual) <= 8 * epsilon() * sizes * largest) & (
+            jnp.abs(correction) <= epsilon() ** 0.6 * largest
+        )
+        return count + 1, x, residual, settled.all()
+
+    state = jax.lax.while_loop(
+        lambda state: (state[0] < _MAX_REFINEMENTS) & batch_any(~state[3]),
+        improve,
+        (0, jnp.zeros_like(rhs), rhs, jnp.bool_(False)),
+    )
+    return state[1], state[3]
+
+
+def _solve_each(
+    a: Array, b: Array, shifts: Array, rhs: Array, transpose: bool
+) -> tuple[Array, Array]:
+    def solve_one(point: tuple[Array, Array]) -> tuple[Array, Array]:
+        factored = Factored(a + point[0] * b)
+        regular = factored.condition() < largest_condition()
+        return jnp.where(regular, factored.solve_accurately(point[1], transpose), 0), regular
+
+    batches = -(-len(shifts) * a.size // _BATCH_ENTRIES)
+    size = -(-len(shifts) // batches)
+    # Padding to whole batches compiles one body, where a remainder would compile two.
+    index = jnp.minimum(jnp.arange(batches * size), len(shifts) - 1).reshape(batches, size)
+    x, regular = jax.lax.map(jax.vmap(solve_one), (shifts[index], rhs[index]))
+    return x.reshape(-1, len(a))[: len(shifts)], regular.reshape(-1)[: len(shifts)]
+
+
+def solve_pencil(a: Array, b: Array, shifts: Array, rhs: Array) -> tuple[Array, Array]:
+    """Solve `(a + shifts[i] * b) @ x[i] = rhs[i]`, and say for each i whether it is regular."""
+    fixed_a, fixed_b, fixed_shifts = jax.lax.stop_gradient((a, b, shifts))
+    poles = _find_poles(fixed_a, fixed_b, fixed_shifts)
+    # Anything near singular is left to the factorisations, which can tell for certain.
+    sizes = magnitude(a).max(axis=1) + magnitude(shifts[:, None]) * magnitude(b).max(axis=1)
+    growth = poles.apply((probes(len(a)) * sizes).astype(rhs.dtype))
+    well_conditioned = jnp.abs(growth).max() < epsilon() ** -0.45
+
+    @full_precision
+    def solve(rhs: Array, transpose: bool) -> tuple[Array, Array]:
+        system = (fixed_a.T, fixed_b.T) if transpose else (fixed_a, fixed_b)
+        x, settled = _refine(*system, fixed_shifts, poles.transpose() if transpose else poles, rhs)
+        return jax.lax.cond(
+            batch_any(~(settled & well_conditioned)),
+            lambda: _solve_each(fixed_a, fixed_b, fixed_shifts, rhs, transpose),
+            lambda: (x, jnp.ones(len(shifts), bool)),
+        )
+
+    return jax.lax.custom_linear_solve(
+        full_precision(lambda x: _apply(a, b, shifts, x)),
+        rhs,
+        solve=lambda _, rhs: solve(rhs, False),
+        transpose_solve=lambda _, rhs: solve(rhs, True),
+        has_aux=True,
+    )

@@ -1,0 +1,100 @@
+"""exp(tA) x at many times, from one exponential and the law P(s + t) = P(s) P(t).
+
+`x` is a block of columns, shape (n, k). Each function returns `rows @ x(t)` stacked over the
+times, or x(t) itself when `rows` is None, and then the last x.
+"""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from dqme._failure import nan_unless
+from dqme.linalg.basics import matmul, one_norm
+from dqme.linalg.exponential import (
+    DEGREE,
+    RADIUS,
+    SQUARING_LEVELS,
+    Restore,
+    count_doublings,
+    doubled,
+    series_increment,
+)
+from dqme.linalg.loops import repeat
+
+
+def _advance(increment: Array, x: Array) -> Array:
+    return x + matmul(increment, x)
+
+
+def uniform_orbit(
+    increment: Array, x: Array, count: int, rows: Array | None, restore: Restore
+) -> tuple[Array, Array]:
+    """Follow `x` over `count` equally spaced times, of which the first is the present.
+
+    About √count long strides are taken in sequence, and the times between them are filled by
+    doubling. With `rows` it is the rows that are doubled, so those states are never formed.
+    """
+    n, k = x.shape
+    # A doubling costs a product of matrices, which only enough saved steps pay for.
+    depth = (count.bit_length() + 1) // 2 if count * k > 2 * n and count > 2 else 0
+    ladder = [increment]
+    for _ in range(depth):
+        ladder.append(doubled(ladder[-1], restore))
+    *short, stride = ladder
+    long_steps, remainder = divmod(count - 1, 2**depth)
+
+    def take_stride(x: Array, _: None) -> tuple[Array, Array]:
+        return _advance(stride, x), x
+
+    last, earlier = jax.lax.scan(take_stride, x, length=long_steps)
+    states = jnp.concatenate([earlier, last[None]]).transpose(1, 0, 2).reshape(n, -1)
+    for bit, rung in enumerate(short):
+        if remainder >> bit & 1:
+            last = _advance(rung, last)
+
+    if rows is None:
+        for rung in short:
+            states = jnp.concatenate([states, _advance(rung, states)], axis=1)
+        saved = states.reshape(n, 2**depth, -1, k).transpose(2, 1, 0, 3)
+    else:
+        for rung in short:
+            rows = jnp.concatenate([rows, rows + matmul(rows, rung)])
+        saved = matmul(rows, states).reshape(2**depth, -1, long_steps + 1, k).transpose(2, 0, 1, 3)
+    return saved.reshape((long_steps + 1) * 2**depth, -1, k)[:count], last
+
+
+def ragged_orbit(
+    a: Array, x: Array, times: Array, rows: Array | None, restore: Restore
+) -> tuple[Array, Array]:
+    """Follow `x` to any times ≥ 0, by a ladder P(δ), P(2δ), P(4δ)… and a Taylor remainder.
+
+    Each time climbs the rungs in its binary expansion, so no error passes between times.
+    """
+    n, k = x.shape
+    longest = jax.lax.stop_gradient(times).max()
+    limit = jnp.minimum(RADIUS / one_norm(a), jnp.where(longest > 0, 4 * longest, 1))
+    # A power of two, so that the expansion of each time is exact.
+    delta = jnp.ldexp(0.5, jnp.frexp(limit)[1])
+    multiples = jnp.floor(jax.lax.stop_gradient(times) / delta)
+    fractions = times / delta - multiples
+    count, fits = count_doublings(multiples.max())
+    a = a * delta
+
+    def next_term(term: Array, order: Array) -> tuple[Array, Array]:
+        return matmul(a, term) / order, term
+
+    terms = jax.lax.scan(next_term, x, jnp.arange(1.0, DEGREE + 2))[1]
+    states = terms[DEGREE, :, None]
+    for order in reversed(range(DEGREE)):
+        states = terms[order, :, None] + fractions[:, None] * states
+
+    def climb(level: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        rung, states = carry
+        bits = jnp.floor(multiples * jnp.ldexp(1.0, -level)) % 2
+        moved = matmul(rung, states.reshape(n, -1)).reshape(states.shape)
+        return doubled(rung, restore), states + bits[:, None] * moved
+
+    states = repeat(count, climb, (series_increment(a), states), SQUARING_LEVELS)[1]
+    states = nan_unless(fits, states)
+    saved = states if rows is None else matmul(rows, states.reshape(n, -1))
+    return saved.reshape(-1, len(times), k).transpose(1, 0, 2), states[:, -1]

@@ -1,0 +1,1 @@
+"""Operators, states and what is measured on them, as plain arrays."""

@@ -1,0 +1,84 @@
+"""Superoperators as matrices on stacked columns, and their other representations."""
+
+import math
+from typing import Any
+
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Complex
+
+from dqme._compile import kernel
+from dqme._failure import is_traced, nan_unless
+from dqme._precision import epsilon
+from dqme.linalg.hermitian import eigenframe, on_support, resolution
+from dqme.operators.convert import as_complex, as_density, as_operator, checked_hermitian
+
+
+def as_superoperator(value: Any, name: str) -> tuple[Array, int]:
+    """Return a (d², d²) matrix, and d."""
+    matrix = as_operator(value, name)
+    d = math.isqrt(len(matrix))
+    if d * d != len(matrix):
+        raise ValueError(f"{name} has shape {matrix.shape}, but must have shape (d², d²).")
+    return matrix, d
+
+
+def vec(rho: Complex[ArrayLike, "d d"]) -> Complex[Array, " d*d"]:
+    r"""Stack the columns, so that $\mathrm{vec}(AXB) = (B^T \otimes A)\,\mathrm{vec}(X)$.
+
+    >>> print(dqme.vec([[1, 2], [3, 4]]).real)
+    [1. 3. 2. 4.]
+    """
+    return jnp.asarray(as_density(rho, "rho").T.reshape(-1))
+
+
+def unvec(v: Complex[ArrayLike, " d*d"]) -> Complex[Array, "d d"]:
+    """Undo `vec`."""
+    v = as_complex(v, "v")
+    d = math.isqrt(v.size)
+    if v.shape not in ((d * d,), (d * d, 1)):
+        raise ValueError(f"v has shape {v.shape}, but must have shape (d²,).")
+    return jnp.asarray(v.reshape(d, d).T)
+
+
+def _reshuffle(superoperator: Any) -> Array:
+    matrix, d = as_superoperator(superoperator, "superoperator")
+    return matrix.reshape(d, d, d, d).transpose(3, 1, 2, 0).reshape(d * d, d * d)
+
+
+def choi(superoperator: Complex[ArrayLike, "d*d d*d"]) -> Complex[Array, "d*d d*d"]:
+    r"""Return the Choi matrix $\sum_{ij} |i\rangle\langle j| \otimes E(|i\rangle\langle j|)$.
+
+    Its trace is $d$ for a channel $E$, such as `propagator` returns.
+    """
+    return jnp.asarray(_reshuffle(superoperator))
+
+
+def kraus(superoperator: Complex[ArrayLike, "d*d d*d"]) -> Complex[Array, "d*d d d"]:
+    r"""Return orthogonal operators $K_k$ with $E(\rho) = \sum_k K_k \rho K_k^\dagger$.
+
+    There are always $d^2$ of them, largest first, and those not needed are zero. They are fixed
+    only up to a unitary mixing, so differentiate quantities that do not depend on it.
+
+    >>> channel = dqme.propagator(dqme.Lindblad(None, [dqme.sigmam()]), jnp.log(2))
+    >>> print(jnp.sum(jnp.abs(dqme.kraus(channel)) ** 2, axis=(1, 2)).round(9))
+    [1.5 0.5 0.  0. ]
+    """
+    matrix = checked_hermitian(_reshuffle(superoperator), "The Choi matrix of superoperator")
+    operators, positive, lowest = _kraus(matrix)
+    if not is_traced(operators) and not positive:
+        raise ValueError(
+            f"superoperator is not completely positive, so it has no Kraus operators: its Choi "
+            f"matrix has the eigenvalue {lowest:.3g}. Pass a propagator, not a Liouvillian."
+        )
+    return operators
+
+
+@kernel
+def _kraus(matrix: Array) -> tuple[Array, Array, Array]:
+    d = math.isqrt(len(matrix))
+    frame = eigenframe(matrix, jnp.abs)
+    columns = frame.vectors @ frame.function(on_support(jnp.sqrt, resolution(frame.values)))
+    # Loose enough for a propagator that came from an adaptive solver.
+    positive = frame.values[0] >= -(epsilon() ** 0.4) * jnp.abs(frame.values[-1])
+    operators = columns.T[::-1].reshape(-1, d, d).swapaxes(1, 2)
+    return nan_unless(positive, operators), positive, frame.values[0]

@@ -1,0 +1,85 @@
+"""From what users pass to operators and states of a known shape."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from dqme._checks import as_array
+from dqme._failure import is_traced, nan_unless
+from dqme._precision import complex_dtype, epsilon
+from dqme.linalg.basics import adjoint, magnitude
+
+
+def as_complex(value: Any, name: str) -> Array:
+    """Return a finite complex array."""
+    return as_array(value, name).astype(complex_dtype())
+
+
+def as_operator(value: Any, name: str) -> Array:
+    """Return a complex square matrix."""
+    array = as_complex(value, name)
+    if array.ndim != 2 or array.shape[0] != array.shape[1] or array.size == 0:
+        raise ValueError(f"{name} has shape {array.shape}, but must be a square matrix.")
+    return array
+
+
+def as_state(value: Any, name: str, *, stack: bool = False, finite: bool = True) -> Array:
+    """Return a ket (d,) or a square matrix (d, d), or with `stack` also (..., d, d)."""
+    array = as_array(value, name, finite=finite).astype(complex_dtype())
+    if array.ndim == 2 and array.shape[1] == 1 and array.shape[0] > 1:
+        return array[:, 0]
+    square = array.ndim >= 2 and array.shape[-1] == array.shape[-2]
+    if array.ndim == 1 or (square and (stack or array.ndim == 2)):
+        return array
+    raise ValueError(
+        f"{name} has shape {array.shape}, but must be a ket (d,) or a density matrix (d, d). "
+        f"For a stack of {'kets' if stack else 'states'}, use jax.vmap."
+    )
+
+
+def as_density(value: Any, name: str, *, stack: bool = False, finite: bool = True) -> Array:
+    """Return `as_state`, with a ket turned into its density matrix."""
+    state = as_state(value, name, stack=stack, finite=finite)
+    return state[:, None] * state.conj() if state.ndim == 1 else state
+
+
+def hermiticity_tolerance() -> float:
+    """Return the asymmetry, relative to the largest entry, that is put down to rounding."""
+    return epsilon() ** (2 / 3)
+
+
+def checked_hermitian(matrix: Array, name: str, remedy: str = "") -> Array:
+    """Return a Hermitian matrix, or a stack, as it is. Any other raises, or if traced is NaN."""
+    size = magnitude if is_traced(matrix) else np.abs
+    asymmetry = size(matrix - adjoint(matrix)).max(axis=(-2, -1), keepdims=True)
+    ok = asymmetry <= hermiticity_tolerance() * size(matrix).max(axis=(-2, -1), keepdims=True)
+    if is_traced(matrix):
+        return nan_unless(ok, matrix)
+    if not ok.all():
+        raise ValueError(
+            f"{name} is not Hermitian: it differs from its conjugate transpose by up to "
+            f"{asymmetry.max():.3g}. {remedy}".rstrip()
+        )
+    return matrix
+
+
+def to_device(array: Any) -> Array:
+    """Return a constant as a complex JAX array."""
+    return jnp.asarray(np.asarray(array, complex_dtype()))
+
+
+def as_list(operators: Any, name: str) -> list[Any]:
+    """Return the items of a list, or of a stack, of operators."""
+    if len(getattr(operators, "shape", (0, 0, 0))) != 3 or not isinstance(operators, Iterable):
+        raise ValueError(f"{name} must be a list of operators. Write a single one as [operator].")
+    return list(operators)
+
+
+def stack(arrays: list[Array], shape: tuple[int, ...] = ()) -> Any:
+    """Stack arrays, of `shape` if there are none. Concrete ones stay concrete."""
+    if not arrays:
+        return np.zeros((0, *shape), complex_dtype())
+    return jnp.stack(arrays) if is_traced(arrays) else np.stack(arrays)

@@ -1,0 +1,73 @@
+"""Steady states along a line of Hamiltonians."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Complex, Float
+
+from dqme._checks import as_grid
+from dqme._compile import kernel
+from dqme._failure import Status, is_traced, nan_unless, raise_on_failure
+from dqme._limits import check_dense_size
+from dqme.generators.base import Generator
+from dqme.generators.lindblad import Lindblad, as_open_generator
+from dqme.generators.observables import Expectations, Observables, ObservablesLike, as_observables
+from dqme.generators.spaces import DensityMatrices
+from dqme.linalg.kernels import border
+from dqme.linalg.pencil import solve_pencil
+from dqme.operators.convert import checked_hermitian
+from dqme.stationary.direct import balanced_matrix, with_uniqueness
+
+
+def steady_state_scan(
+    generator: Generator | Any,
+    operator: Complex[ArrayLike, "d d"],
+    values: Float[ArrayLike, " values"],
+    observables: ObservablesLike | None = None,
+) -> Complex[Array, "values d d"] | Expectations:
+    """Return the steady state with `x * operator` added to the Hamiltonian, for each x in `values`.
+
+    The generator is decomposed once, and each point then costs a few matrix-vector products.
+    The dissipation stays as it is along the scan.
+
+    Returns:
+        The states; or, with `observables`, expectation values shaped as in `evolve`.
+
+    >>> atom = dqme.Lindblad(dqme.sigmax() / 2, [dqme.sigmam()])
+    >>> line = dqme.steady_state_scan(atom, dqme.sigmaz() / 2, [-0.5, 0, 0.5])
+    >>> print(line[:, 0, 0].real.round(6))
+    [0.25     0.333333 0.25    ]
+    """
+    generator = as_open_generator(generator)
+    space = generator.space
+    if not isinstance(space, DensityMatrices):
+        raise ValueError(
+            f"generator acts on {space.noun} and has no Hamiltonian to scan. "
+            "Use jax.vmap over steady_state()."
+        )
+    swept = Lindblad(checked_hermitian(space.as_observable(operator, "operator"), "operator"))
+    values = as_grid(values, "values")
+    check_dense_size((len(values), *space.shape), "The states", "Scan fewer values in each call.")
+    result, status = _scan(generator, swept, values, as_observables(observables, space))
+    if not is_traced(result) and (failed := np.flatnonzero(status)).size:
+        i = failed[0]
+        raise_on_failure(status[i], result, f"The scan fails at values[{i}] = {values[i]}. ")
+    return result
+
+
+@kernel
+def _scan(
+    generator: Generator, swept: Generator, values: Array, observables: Observables | None
+) -> tuple[Array | Expectations, Array]:
+    space = generator.space
+    matrix, status = balanced_matrix(generator)
+    matrix, rhs = border(matrix, space.trace)
+    slope = jnp.where(rhs[:, None] != 0, 0, swept.coordinate_matrix()).astype(matrix.dtype)
+    x, unique = solve_pencil(matrix, slope, values, jnp.tile(rhs, (len(values), 1)))
+    status = with_uniqueness(status, unique)
+    x = nan_unless((status == Status.SUCCESS)[:, None], x)
+    if observables is None:
+        return space.decode(x), status
+    rows = space.rows(observables.operators)
+    return observables.label(rows.real @ x.T + 1j * (rows.imag @ x.T)), status

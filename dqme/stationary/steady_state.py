@@ -1,0 +1,61 @@
+"""The steady state."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Inexact
+
+from dqme._compile import kernel
+from dqme._failure import Status, nan_unless, raise_on_failure
+from dqme.generators.base import Generator
+from dqme.generators.lindblad import as_open_generator
+from dqme.stationary.direct import Direct
+from dqme.stationary.method import StationaryMethod
+
+
+def steady_state(
+    generator: Generator | Any,
+    *,
+    initial: Inexact[ArrayLike, "..."] | None = None,
+    method: StationaryMethod | None = None,
+) -> Inexact[Array, "..."]:
+    r"""Return the state of unit trace with $d\rho/dt = 0$, with implicit derivatives.
+
+    Args:
+        generator: A constant equation.
+        initial: Where there are several steady states, selects the long-time average of the
+            evolution from this state. Derivatives then hold along changes that keep their number.
+        method: `methods.Direct()`, the default.
+
+    Raises:
+        SolverError: If there are several steady states and no `initial`.
+
+    >>> atom = dqme.Lindblad(dqme.sigmax() / 2, [dqme.sigmam()])
+    >>> round(float(dqme.steady_state(atom)[0, 0].real), 9)
+    0.333333333
+    """
+    generator = as_open_generator(generator)
+    if method is None:
+        method = Direct()
+    if not isinstance(method, StationaryMethod):
+        raise ValueError(
+            f"method is {method!r}, but must be a method for steady states from dqme.methods, "
+            "such as dqme.methods.Direct()."
+        )
+    start = None if initial is None else generator.space.as_state(initial, "initial")
+    state, status = _steady_state(generator, start, method)
+    raise_on_failure(status, state)
+    return state
+
+
+@kernel
+def _steady_state(
+    generator: Generator, initial: Array | None, method: StationaryMethod
+) -> tuple[Array, Array]:
+    space = generator.space
+    start = None if initial is None else space.encode(space.promote(initial))
+    x, status = method.stationary(generator, start)
+    status = jnp.where(
+        (status == Status.SUCCESS) & ~jnp.isfinite(x).all(), Status.NOT_FINITE, status
+    )
+    return space.decode(nan_unless(status == Status.SUCCESS, x)), status

@@ -1,0 +1,48 @@
+"""All the steady states."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Inexact
+
+from dqme._compile import kernel
+from dqme._failure import Status, is_traced, raise_on_failure
+from dqme.generators.base import Generator
+from dqme.generators.lindblad import as_open_generator
+from dqme.linalg.kernels import null_spaces
+from dqme.stationary.direct import balanced_matrix
+
+
+def steady_states(generator: Generator | Any) -> Inexact[Array, "count ..."]:
+    """Return a basis of everything that is stationary, stacked along the first axis.
+
+    The first element has unit trace. The others are traceless, of unit norm and orthogonal, so
+    every steady state is the first plus a combination of them. All are Hermitian, except for a
+    `Superoperator`. Their number depends on the values, so this runs under no transformation;
+    `steady_state(generator, initial=...)` does.
+
+    >>> len(dqme.steady_states(dqme.Lindblad(None, [dqme.sigmaz()])))
+    2
+    """
+    generator = as_open_generator(generator)
+    vectors, null, status = _null_vectors(generator)
+    if is_traced(vectors, generator):
+        raise ValueError(
+            "steady_states() cannot run under jit, grad or vmap, because the number of states "
+            "depends on the values. Use steady_state(generator, initial=...) there."
+        )
+    if status == Status.NOT_FINITE or not null.any():
+        raise_on_failure(status, vectors)
+    basis = np.asarray(vectors)[:, np.asarray(null)]
+    traces = generator.space.trace @ basis
+    basis = basis @ np.linalg.qr(traces.conj()[:, None], mode="complete")[0]
+    if status == Status.SUCCESS:
+        basis[:, 0] /= generator.space.trace @ basis[:, 0]
+    return jnp.asarray(generator.space.decode(basis.T))
+
+
+@kernel
+def _null_vectors(generator: Generator) -> tuple[Array, Array, Array]:
+    matrix, status = balanced_matrix(generator)
+    return *null_spaces(matrix)[1:], status
