@@ -1,0 +1,44 @@
+"""The singular directions of a Jacobian, independent of the units of the parameters."""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from dqme._precision import epsilon
+
+
+def column_norms(jacobian: Array) -> Array:
+    """Return how strongly each parameter alone moves the residuals."""
+    return jnp.linalg.norm(jacobian, axis=0)
+
+
+def or_one(divisor: Array) -> Array:
+    """Replace zeros, for a division whose numerator is then zero too."""
+    return jnp.where(divisor > 0, divisor, 1)
+
+
+def rank_cutoff() -> float:
+    """Return the singular value of unit columns below which only rounding is left.
+
+    It is well above the rounding unit, because a Jacobian comes out of a whole solver.
+    """
+    return epsilon() ** (2 / 3)
+
+
+def whiten(jacobian: Array) -> tuple[Array, Array, Array]:
+    """Return a basis W of parameter space in which J W has orthonormal columns.
+
+    Normal equations written in this basis do not square the condition number. Directions that
+    J does not see are zero columns of W. Also returns which columns those are, and which
+    parameters take part in them.
+
+    Nothing here is differentiated: a solution does not depend on the basis it was found in,
+    and singular vectors have no derivative at a degeneracy.
+    """
+    jacobian = jax.lax.stop_gradient(jacobian)
+    norms = or_one(column_norms(jacobian))
+    _, singular, vt = jnp.linalg.svd(jacobian / norms, full_matrices=False)
+    null = singular <= rank_cutoff()
+    basis = jnp.where(null, 0, vt.T / or_one(singular)) / norms[:, None]
+    unseen = jnp.sum(jnp.where(null, vt.T**2, 0), axis=1) > rank_cutoff()
+    return basis, null, unseen

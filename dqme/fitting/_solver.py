@@ -1,0 +1,175 @@
+"""Levenberg-Marquardt in trust-region form, with bounds, as an Optimistix solver.
+
+Optimistix's own `LevenbergMarquardt` has no bounds and damps every parameter alike, whatever
+its unit. A change of variables could supply both, but could neither start nor end on a bound.
+
+Lengths are measured by their effect on the residuals, so no unit or offset enters.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import optimistix as optx
+from jaxtyping import Array
+
+from dqme._precision import epsilon
+from dqme.fitting._linear import column_norms, or_one
+from dqme.fitting._problem import Bounds
+from dqme.fitting._step import boxed_step
+
+# A rate or an amplitude of exactly zero is often a saddle with no way back. So a step covers
+# only part of the distance to a bound, until several in a row have asked for all of it.
+_APPROACH = 0.9
+_APPROACHES_BEFORE_LANDING = 2
+
+# Where no step helps any more, the point is a minimum if no parameter is further than this
+# many standard errors from its own.
+_STALLED_TOLERANCE = 0.02
+
+
+class State(eqx.Module):
+    """What is known at the best point so far, and the point to try next."""
+
+    residuals: Array
+    jacobian: Array
+    scale: Array
+    radius: Array
+    trial: Array
+    approaches: Array
+    started: Array
+    converged: Array
+    finished: Array
+
+
+class BoundedLevenbergMarquardt(optx.AbstractLeastSquaresSolver):
+    """Minimises a function that returns its residuals, with their Jacobian as auxiliary output.
+
+    Each step calls it once, the first at the start, so the model is compiled only once.
+    `tolerance` is in standard errors, and `data_norm` sets the rounding error of the residuals.
+    """
+
+    bounds: Bounds
+    data_norm: Array
+    tolerance: Array
+    # Optimistix requires these three of every solver. They would give the units a say.
+    rtol: float = 0.0
+    atol: float = 0.0
+    norm: Callable[..., Array] = optx.two_norm
+
+    def init(
+        self, fn: Any, y: Array, args: Any, options: Any, f_struct: Any, aux_struct: Any, tags: Any
+    ) -> State:
+        return State(
+            residuals=jnp.zeros(f_struct.shape, y.dtype),
+            jacobian=jnp.zeros(aux_struct.shape, y.dtype),
+            scale=jnp.zeros_like(y),
+            radius=jnp.zeros((), y.dtype),
+            trial=y,
+            approaches=jnp.zeros(y.shape, int),
+            started=jnp.array(False),
+            converged=jnp.array(False),
+            finished=jnp.array(False),
+        )
+
+    def step(
+        self, fn: Any, y: Array, args: Any, options: Any, state: State, tags: Any
+    ) -> tuple[Array, State, Array]:
+        y, state = self._judge_trial(y, state, *fn(state.trial, args))
+        return y, self._choose_trial(y, state), state.jacobian
+
+    def terminate(
+        self, fn: Any, y: Array, args: Any, options: Any, state: State, tags: Any
+    ) -> tuple[Array, Any]:
+        return state.finished, optx.RESULTS.successful
+
+    def postprocess(
+        self,
+        fn: Any,
+        y: Array,
+        aux: Array,
+        args: Any,
+        options: Any,
+        state: State,
+        tags: Any,
+        result: Any,
+    ) -> tuple[Array, Array, dict[str, Any]]:
+        return y, aux, {}
+
+    def _judge_trial(
+        self, point: Array, state: State, residuals: Array, jacobian: Array
+    ) -> tuple[Array, State]:
+        """Move to the trial point if it is better, and adapt the radius to how well it did."""
+        step = state.trial - point
+        change = state.jacobian @ step
+        # Differences of squares, factored so that a small fall survives beside a large χ².
+        promised = -change @ (2 * state.residuals + change)
+        achieved = (state.residuals - residuals) @ (state.residuals + residuals)
+        misfit, norms = jnp.linalg.norm(residuals), column_norms(jacobian)
+        usable = jnp.isfinite(misfit) & jnp.isfinite(norms).all()
+        gain = jnp.where(usable & (promised > 0), achieved / or_one(promised), -1)
+
+        length = jnp.linalg.norm(state.scale * step)
+        radius = jnp.where(gain > 0.75, jnp.maximum(state.radius, 3 * length), state.radius)
+        radius = jnp.where(gain > 0.25, radius, jnp.minimum(state.radius, length) / 3)
+        # The first step may change the model by as much as its misfit, or as its own size.
+        size = jnp.linalg.norm(norms * state.trial)
+        first_radius = jnp.where(size > epsilon() * misfit, jnp.minimum(size, misfit), misfit)
+
+        # Remembering a column's largest norm keeps a parameter whose effect fades from running
+        # away. The memory shrinks with the misfit, or a start far too large would freeze it.
+        memory = state.scale * misfit / or_one(jnp.linalg.norm(state.residuals))
+        moved = (state.trial, residuals, jacobian, jnp.maximum(norms, memory))
+        stayed = (point, state.residuals, state.jacobian, state.scale)
+        accept = (gain > 1e-4) | ~state.started
+        point, residuals, jacobian, scale = jax.tree.map(
+            lambda new, old: jnp.where(accept, new, old), moved, stayed
+        )
+        return point, dataclasses.replace(
+            state,
+            residuals=residuals,
+            jacobian=jacobian,
+            scale=scale,
+            radius=jnp.where(state.started, radius, first_radius),
+            approaches=jnp.where(accept, state.approaches, 0),
+            started=jnp.array(True),
+            finished=~state.started & ~usable,
+        )
+
+    def _choose_trial(self, point: Array, state: State) -> State:
+        """Propose the next point, and decide whether there is any need for it."""
+        scale = or_one(state.scale)
+        gradient = state.residuals @ state.jacobian / scale
+        pinned = self.bounds.pins(point, gradient)
+        landing = state.approaches >= _APPROACHES_BEFORE_LANDING
+        below, above = (self.bounds.lower - point) * scale, (self.bounds.upper - point) * scale
+        reach = jnp.where(landing, 1, _APPROACH)
+        lower, upper = reach * below, reach * above
+        step, promise = boxed_step(
+            state.jacobian / scale, state.residuals, state.radius, pinned, lower, upper
+        )
+        trial = self.bounds.clip(point + step / scale)
+        trial = jnp.where(landing & (step <= lower), self.bounds.lower, trial)
+        trial = jnp.where(landing & (step >= upper), self.bounds.upper, trial)
+
+        noise = jnp.sqrt(jnp.mean(state.residuals**2))
+        size = jnp.linalg.norm(state.scale * point)
+        rounding = epsilon() * (self.data_norm + size)
+        arrived = jnp.sqrt(promise) <= self.tolerance * noise + rounding
+        # Gauss-Newton never arrives where the model is noisy, or flat as b² is at b = 0. Then
+        # the radius collapses, as it also does against a wall of NaN: the slope tells which.
+        stalled = state.radius <= self.tolerance * jnp.minimum(noise, size) / 100 + rounding / 10
+        room = jnp.where(gradient > 0, -below, above)
+        slope = jnp.minimum(jnp.abs(gradient), jnp.sqrt(jnp.abs(gradient) * room))
+        allowed = _STALLED_TOLERANCE * noise + epsilon() ** 0.5 * self.data_norm + rounding
+        level = jnp.all((gradient == 0) | (slope <= allowed))
+        return dataclasses.replace(
+            state,
+            trial=trial,
+            approaches=jnp.where((step <= lower) | (step >= upper), state.approaches + 1, 0),
+            converged=~state.finished & (arrived | (stalled & level)),
+            finished=state.finished | arrived | stalled,
+        )
