@@ -1,0 +1,60 @@
+"""The figure of a fit shows the numbers of the fit."""
+
+import io
+import subprocess
+import sys
+
+import jax
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+
+from dqme import plot
+from dqme.fitting import fit
+
+X, Y = np.array([3.0, 0.0, 1.0, 2.0]), np.array([9.2, 0.1, 0.9, 3.8])
+
+
+@pytest.fixture(scope="module")
+def result():
+    yield fit(lambda p, x: p["a"] * x**2, {"a": 2.0}, X, Y, sigma=0.1)
+    plt.close("all")
+
+
+def test_data_error_bars_model_and_residuals_are_drawn(result):
+    top, bottom = plot.fit(result).axes
+    a = Y @ X**2 / np.sum(X**4)
+    data, _, (bars,) = top.containers[0]
+    np.testing.assert_array_equal(data.get_data(), [X, Y])
+    np.testing.assert_allclose(np.ptp(bars.get_segments(), axis=1), [[0, 0.2]] * 4)
+    grid, curve = top.lines[-1].get_data()
+    assert len(grid) >= 500
+    np.testing.assert_allclose(curve, a * grid**2)
+    np.testing.assert_allclose(bottom.lines[-1].get_ydata(), (Y - a * X**2) / 0.1)
+
+
+def test_the_model_can_be_drawn_at_the_data_alone(result):
+    grid, curve = plot.fit(result, points=None).axes[0].lines[-1].get_data()
+    np.testing.assert_allclose(curve, result.params["a"] * np.sort(X) ** 2)
+    np.testing.assert_array_equal(grid, np.sort(X))
+
+
+def test_labels_are_not_formulas(result):
+    label = r"$\nonsense{$"
+    plot.fit(result, xlabel=label, ylabel=label, title=label).savefig(io.BytesIO())
+
+
+def test_a_batch_is_refused(result):
+    with pytest.raises(ValueError, match="batch"):
+        plot.fit(jax.tree.map(lambda leaf: leaf[None], result))
+
+
+def test_a_missing_matplotlib_names_the_extra(result, monkeypatch):
+    monkeypatch.setitem(sys.modules, "matplotlib.pyplot", None)
+    with pytest.raises(ImportError, match=r"dqme\[plot\]"):
+        plot.fit(result)
+
+
+def test_importing_does_not_load_matplotlib():
+    code = "import sys, dqme.plot; sys.exit('matplotlib' in sys.modules)"
+    subprocess.run([sys.executable, "-c", code], check=True)
