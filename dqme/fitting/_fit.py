@@ -1,6 +1,5 @@
 """Nonlinear least squares with error bars."""
 
-import functools
 from collections.abc import Callable, Iterable, Mapping
 
 import equinox as eqx
@@ -87,18 +86,23 @@ def _check_start(problem: Problem, finite_points: np.ndarray, finite_slopes: np.
         )
 
 
-@functools.partial(jax.jit, static_argnames="max_steps")
+@jax.jit
 @jax.default_matmul_precision("highest")
-def _solve(problem: Problem, tolerance: Array, max_steps: int) -> tuple[Estimate, Array, Array]:
+def _solve(
+    problem: Problem, tolerance: Array, max_steps: ArrayLike
+) -> tuple[Estimate, Array, Array]:
     """Return the estimate, and where the residuals and the Jacobian's columns are finite."""
     # The only time the model is traced. It also exposes whatever the model closes over to the
     # derivative rule.
     residuals = eqx.filter_closure_convert(lambda point: problem.residuals(point), problem.start)
     data_norm = jnp.linalg.norm(problem.weigh(problem.y))
     solver = BoundedLevenbergMarquardt(
-        bounds=problem.bounds, data_norm=data_norm, tolerance=tolerance
+        bounds=problem.bounds,
+        data_norm=data_norm,
+        tolerance=tolerance,
+        max_steps=jnp.asarray(max_steps),
     )
-    optimum = find_optimum(residuals, problem.start, solver, max_steps=max_steps)
+    optimum = find_optimum(residuals, problem.start, solver)
 
     covariance, rank, undetermined = unit_covariance(optimum.jacobian)
     freedom = problem.y.size - rank

@@ -31,9 +31,7 @@ def _evaluate(point: Array, residuals: Residuals) -> Any:
 
 
 @eqx.filter_custom_jvp
-def find_optimum(
-    residuals: Residuals, start: Array, solver: BoundedLevenbergMarquardt, *, max_steps: int
-) -> Optimum:
+def find_optimum(residuals: Residuals, start: Array, solver: BoundedLevenbergMarquardt) -> Optimum:
     """Minimise the sum of squares. `residuals` must hold its arrays as pytree leaves."""
     solution: optx.Solution = optx.least_squares(
         _evaluate,
@@ -41,20 +39,20 @@ def find_optimum(
         start,
         residuals,
         has_aux=True,
-        max_steps=max_steps + 1,  # the solver's first step only evaluates the start
+        max_steps=None,  # the solver counts, so that a new limit does not recompile
         throw=False,
     )
-    state, steps = solution.state, solution.stats["num_steps"] - 1
-    return Optimum(solution.value, state.residuals, state.jacobian, state.converged, steps)
+    state = solution.state
+    return Optimum(solution.value, state.residuals, state.jacobian, state.converged, state.steps)
 
 
 @find_optimum.def_jvp
 @jax.default_matmul_precision("highest")
-def _optimum_jvp(primals: Any, tangents: Any, *, max_steps: int) -> tuple[Optimum, Optimum]:
+def _optimum_jvp(primals: Any, tangents: Any) -> tuple[Optimum, Optimum]:
     """Move the point so that the gradient Jᵀr stays zero, and pinned parameters on their bounds."""
     function, _, solver = primals
     d_function, _, d_solver = tangents
-    optimum = find_optimum(*primals, max_steps=max_steps)
+    optimum = find_optimum(*primals)
     point, residuals, jacobian = optimum.point, optimum.residuals, optimum.jacobian
 
     # The full Hessian: leaving out the model's curvature is right only for a perfect fit.

@@ -6,7 +6,7 @@ import math
 def _value_and_error(value: float, error: float) -> tuple[str, str]:
     """Return the error to three digits, and the value to the same decimal place."""
     if not (math.isfinite(value) and value and 0 < error < math.inf):
-        return f"{value:.10g}" if error == 0 else f"{value:.6g}", f"{error:.3g}"
+        return (f"{value:.10g}" if error == 0 else f"{value:.6g}"), f"{error:.3g}"
     digits = 3 + math.floor(math.log10(abs(value))) - math.floor(math.log10(error))
     return _significant(value, min(max(digits, 3), 16)), _significant(error, 3)
 
@@ -23,6 +23,7 @@ def report(
     fixed: tuple[str, ...],
     undetermined: tuple[str, ...],
     reduced_chi2: float,
+    weighted: bool,
     converged: bool,
     steps: int,
 ) -> str:
@@ -35,7 +36,8 @@ def report(
     left, middle, right = (max(map(len, column)) for column in zip(*rows, strict=True))
     lines = [f"{name:<{left}}  {value:>{middle}}  {error:>{right}}" for name, value, error in rows]
     # ASCII only, so that printing cannot fail on a console with a narrow encoding.
-    lines.append(f"reduced chi2 = {reduced_chi2:.5g}")
+    remark = "" if weighted else " (no sigma: the errors come from the scatter)"
+    lines.append(f"reduced chi2 = {reduced_chi2:.5g}{remark}")
     if undetermined:
         lines.append(
             f"The data do not determine {', '.join(undetermined)}. "

@@ -133,6 +133,7 @@ class FitResult(eqx.Module):
             fixed=self.fixed,
             undetermined=self.undetermined,
             reduced_chi2=float(self.reduced_chi2),
+            weighted=self.sigma is not None,
             converged=bool(converged),
             steps=int(self.steps),
         )

@@ -40,7 +40,7 @@ class State(eqx.Module):
     radius: Array
     trial: Array
     approaches: Array
-    started: Array
+    steps: Array  # -1 until the start has been evaluated
     converged: Array
     finished: Array
 
@@ -55,10 +55,11 @@ class BoundedLevenbergMarquardt(optx.AbstractLeastSquaresSolver):
     bounds: Bounds
     data_norm: Array
     tolerance: Array
-    # Optimistix requires these three of every solver. They would give the units a say.
-    rtol: float = 0.0
-    atol: float = 0.0
-    norm: Callable[..., Array] = optx.two_norm
+    max_steps: Array
+    # Optimistix requires these of every solver. They are unused, since they depend on units.
+    rtol: float = eqx.field(default=0.0, kw_only=True)
+    atol: float = eqx.field(default=0.0, kw_only=True)
+    norm: Callable[..., Array] = eqx.field(default=optx.two_norm, kw_only=True)
 
     def init(
         self, fn: Any, y: Array, args: Any, options: Any, f_struct: Any, aux_struct: Any, tags: Any
@@ -70,7 +71,7 @@ class BoundedLevenbergMarquardt(optx.AbstractLeastSquaresSolver):
             radius=jnp.zeros((), y.dtype),
             trial=y,
             approaches=jnp.zeros(y.shape, int),
-            started=jnp.array(False),
+            steps=jnp.array(-1),
             converged=jnp.array(False),
             finished=jnp.array(False),
         )
@@ -103,7 +104,7 @@ class BoundedLevenbergMarquardt(optx.AbstractLeastSquaresSolver):
         self, point: Array, state: State, residuals: Array, jacobian: Array
     ) -> tuple[Array, State]:
         """Move to the trial point if it is better, and adapt the radius to how well it did."""
-        step = state.trial - point
+        first, step = state.steps < 0, state.trial - point
         change = state.jacobian @ step
         # Differences of squares, factored so that a small fall survives beside a large χ².
         promised = -change @ (2 * state.residuals + change)
@@ -124,7 +125,7 @@ class BoundedLevenbergMarquardt(optx.AbstractLeastSquaresSolver):
         memory = state.scale * misfit / or_one(jnp.linalg.norm(state.residuals))
         moved = (state.trial, residuals, jacobian, jnp.maximum(norms, memory))
         stayed = (point, state.residuals, state.jacobian, state.scale)
-        accept = (gain > 1e-4) | ~state.started
+        accept = (gain > 1e-4) | first
         point, residuals, jacobian, scale = jax.tree.map(
             lambda new, old: jnp.where(accept, new, old), moved, stayed
         )
@@ -133,10 +134,10 @@ class BoundedLevenbergMarquardt(optx.AbstractLeastSquaresSolver):
             residuals=residuals,
             jacobian=jacobian,
             scale=scale,
-            radius=jnp.where(state.started, radius, first_radius),
+            radius=jnp.where(first, first_radius, radius),
             approaches=jnp.where(accept, state.approaches, 0),
-            started=jnp.array(True),
-            finished=~state.started & ~usable,
+            steps=state.steps + 1,
+            finished=first & ~usable,
         )
 
     def _choose_trial(self, point: Array, state: State) -> State:
@@ -171,5 +172,5 @@ class BoundedLevenbergMarquardt(optx.AbstractLeastSquaresSolver):
             trial=trial,
             approaches=jnp.where((step <= lower) | (step >= upper), state.approaches + 1, 0),
             converged=~state.finished & (arrived | (stalled & level)),
-            finished=state.finished | arrived | stalled,
+            finished=state.finished | arrived | stalled | (state.steps >= self.max_steps),
         )

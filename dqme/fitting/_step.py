@@ -9,6 +9,8 @@ from dqme.fitting._linear import or_one, rank_cutoff
 # Newton's method on 1/length is almost linear, and a radius need not be met closely.
 _DAMPING_ITERATIONS = 6
 
+_Pass = tuple[Array, Array, Array, Array]  # step, held, promise, whether to go again
+
 
 def _damped_step(jacobian: Array, residuals: Array, radius: Array) -> tuple[Array, Array]:
     """Return the step within `radius`, and the fall in χ² that an unlimited one promises."""
@@ -41,7 +43,7 @@ def boxed_step(
 
     # Clipping alone would leave a narrow valley. So a parameter that reaches the box is held
     # there, and the others are solved for again.
-    def solve_for_the_rest(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+    def solve_for_the_rest(carry: _Pass) -> _Pass:
         step, held, promise, _ = carry
         kept = jnp.where(held, step, 0)
         rest, fall = _damped_step(jnp.where(held, 0, jacobian), residuals + jacobian @ kept, radius)
@@ -50,7 +52,6 @@ def boxed_step(
         promise = jnp.where(jnp.all(held == pinned), fall, promise)
         return jnp.clip(step, lower, upper), held | outside, promise, jnp.any(outside & ~held)
 
-    first: tuple[Array, ...]
     first = (jnp.zeros_like(lower), pinned, jnp.zeros_like(radius), jnp.array(True))
     step, _, promise, _ = jax.lax.while_loop(lambda carry: carry[-1], solve_for_the_rest, first)
     return step, promise

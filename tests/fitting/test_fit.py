@@ -208,7 +208,14 @@ def test_the_model_is_traced_once_for_any_data_start_and_bounds():
         return p["a"] * x
 
     fit(model, {"a": 1}, X, Y)
-    fit(model, {"a": jnp.array(0.5)}, list(X + 1), jnp.asarray(2 * Y), bounds={"a": (0, 1)})
+    fit(
+        model,
+        {"a": jnp.array(0.5)},
+        list(X + 1),
+        jnp.asarray(2 * Y),
+        bounds={"a": (0, 1)},
+        max_steps=9,
+    )
     assert len(calls) == 1
 
 

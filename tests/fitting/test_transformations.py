@@ -75,19 +75,18 @@ def test_second_derivatives_match_finite_differences():
 
 
 def test_only_a_determined_parameter_at_a_minimum_has_a_derivative():
-    def gradient(name, **options):
-        def line(y):
-            start = {"a": 1.0, "b": 2.0, "c": 0.0}
-            return fit(product, start, X, y, **options).params[name]
+    def params(y, max_steps):
+        start = {"a": 1.0, "b": 2.0, "c": 0.0}
+        return fit(product, start, X, y, max_steps=max_steps).params
 
-        return jax.grad(line)(Y)
+    intercept = np.linalg.pinv(np.vander(X, 2))[1]
+    np.testing.assert_allclose(jax.grad(lambda y: params(y, 99)["c"])(Y), intercept, atol=1e-5)
+    assert np.isnan(jax.grad(lambda y: params(y, 99)["a"])(Y)).all()
+    assert np.isnan(jax.grad(lambda y: params(y, 1)["c"])(Y)).all()
 
-    def product(p, x):
-        return p["a"] * p["b"] * x + p["c"]
 
-    np.testing.assert_allclose(gradient("c"), np.linalg.pinv(np.vander(X, 2))[1], atol=1e-5)
-    assert np.isnan(gradient("a")).all()
-    assert np.isnan(gradient("c", max_steps=1)).all()
+def product(p, x):
+    return p["a"] * p["b"] * x + p["c"]
 
 
 def test_the_gradient_lowers_for_accelerators():
