@@ -54,7 +54,7 @@ def series_increment(a: Array) -> Array:
     powers = (a, square, matmul(square, a), matmul(square, square))
 
     def block(first: int) -> Array:
-        terms = [power / math.factorial(first + j) for j, power in enumerate(powers, start=1)]
+        terms = [power * (1 / math.factorial(first + j)) for j, power in enumerate(powers, start=1)]
         return sum(terms[1:], terms[0])
 
     total = block(DEGREE - 4)

@@ -3,7 +3,6 @@
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax.scipy.linalg import lu_factor, lu_solve
 from jaxtyping import Array
 
 from dqme._compile import full_precision
@@ -40,30 +39,50 @@ class Factored(eqx.Module):
 
     matrix: Array
     scales: Array
-    factors: tuple[Array, Array]
+    lu: Array
+    order: Array
 
     def __init__(self, matrix: Array):
         self.matrix = jax.lax.stop_gradient(matrix)
         self.scales = row_scales(matrix)[:, None]
-        self.factors = lu_factor(self.scales * self.matrix)
+        self.lu, _, self.order = jax.lax.linalg.lu(self.scales * self.matrix)
+
+    def _substitute(self, rhs: Array, transpose: bool = False) -> Array:
+        # `lu_solve` would rebuild the permutation in a loop at every call, which compiles slowly.
+        for lower in (not transpose, transpose):
+            rhs = jax.lax.linalg.triangular_solve(
+                self.lu,
+                rhs,
+                left_side=True,
+                lower=lower,
+                unit_diagonal=lower,
+                transpose_a=transpose,
+            )
+        return rhs
 
     def solve(self, rhs: Array, transpose: bool = False) -> Array:
         """Solve for a block of columns."""
         if transpose:
-            return self.scales * lu_solve(self.factors, rhs, trans=1)
-        return lu_solve(self.factors, self.scales * rhs)
+            x = self._substitute(rhs, transpose)
+            return self.scales * x.at[self.order].set(
+                x, unique_indices=True, mode="promise_in_bounds"
+            )
+        return self._substitute((self.scales * rhs).at[self.order].get(mode="promise_in_bounds"))
 
     @full_precision
     def solve_accurately(self, rhs: Array, transpose: bool = False) -> Array:
         """Solve for one vector. A step of refinement gives its small entries full precision."""
         matrix, rhs = self.matrix.T if transpose else self.matrix, rhs[:, None]
-        x = self.solve(rhs, transpose)
-        return (x + self.solve(rhs - matrix @ x, transpose))[:, 0]
 
-    def condition(self) -> Array:
-        """Estimate the condition number of the equilibrated matrix. NaN means singular."""
-        rhs = probes(len(self.matrix), 3).astype(self.matrix.dtype)
-        return jnp.abs(lu_solve(self.factors, rhs)).max()
+        def refine(_: int, x: Array) -> Array:
+            return x + self.solve(rhs - matrix @ x, transpose)
+
+        return jax.lax.fori_loop(0, 2, refine, jnp.zeros_like(rhs))[:, 0]
+
+    def is_regular(self) -> Array:
+        """Return whether an estimate of the equilibrated condition number is within the limit."""
+        rhs = jnp.asarray(probes(len(self.lu), 3), self.lu.dtype)
+        return jnp.all(jnp.abs(self._substitute(rhs)) < largest_condition())
 
 
 def solve(matrix: Array, rhs: Array) -> tuple[Array, Array]:
@@ -75,7 +94,7 @@ def solve(matrix: Array, rhs: Array) -> tuple[Array, Array]:
         solve=lambda _, b: factored.solve_accurately(b),
         transpose_solve=lambda _, b: factored.solve_accurately(b, transpose=True),
     )
-    return x, factored.condition() < largest_condition()
+    return x, factored.is_regular()
 
 
 def null_spaces(matrix: Array) -> tuple[Array, Array, Array]:

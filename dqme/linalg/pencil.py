@@ -6,20 +6,23 @@ the residual does not reach rounding, each system is factored on its own. Deriva
 of the same kind, so eigenvectors are never differentiated and exceptional points are ordinary.
 """
 
+import functools
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
 from dqme._compile import full_precision
 from dqme._precision import complex_dtype, epsilon
 from dqme.linalg.basics import magnitude, probes
-from dqme.linalg.kernels import Factored, largest_condition
+from dqme.linalg.kernels import Factored
 from dqme.linalg.loops import batch_any
 
 _MAX_REFINEMENTS = 6
 # Systems that are factored on their own go in batches of about this many matrix entries.
-_BATCH_ENTRIES = 2**21
+_BATCH_ENTRIES = 2**17
 
 
 class _Poles(eqx.Module):
@@ -53,13 +56,19 @@ def eig_or_nan(matrix: Array) -> tuple[Array, Array]:
     )
 
 
+def _reciprocal(z: Array) -> Array:
+    # Complex division guards against overflow, at several times the cost; refinement does here.
+    return z.conj() * (1 / (z.real**2 + z.imag**2))
+
+
 def _find_poles(a: Array, b: Array, shifts: Array) -> _Poles:
     # Off the middle of the grid, which is often a point of special symmetry.
     centre = shifts[int(0.382 * len(shifts))]
     inverse = Factored(a + centre * b).solve(jnp.eye(len(a), dtype=a.dtype))
-    values, vectors = eig_or_nan(jnp.nan_to_num(inverse @ b, posinf=0, neginf=0))
-    weights = 1 / (1 + (shifts - centre)[:, None] * values)
-    return _Poles(vectors, weights, jnp.linalg.solve(vectors, inverse))
+    reduced = inverse @ b
+    values, vectors = eig_or_nan(jnp.where(jnp.isfinite(reduced), reduced, 0))
+    weights = _reciprocal(1 + (shifts - centre)[:, None] * values)
+    return _Poles(vectors, weights, Factored(vectors).solve(inverse.astype(vectors.dtype)))
 
 
 def _apply(a: Array, b: Array, shifts: Array, x: Array) -> Array:
@@ -95,40 +104,72 @@ def _solve_each(
 ) -> tuple[Array, Array]:
     def solve_one(point: tuple[Array, Array]) -> tuple[Array, Array]:
         factored = Factored(a + point[0] * b)
-        regular = factored.condition() < largest_condition()
+        regular = factored.is_regular()
         return jnp.where(regular, factored.solve_accurately(point[1], transpose), 0), regular
 
     batches = -(-len(shifts) * a.size // _BATCH_ENTRIES)
     size = -(-len(shifts) // batches)
     # Padding to whole batches compiles one body, where a remainder would compile two.
-    index = jnp.minimum(jnp.arange(batches * size), len(shifts) - 1).reshape(batches, size)
-    x, regular = jax.lax.map(jax.vmap(solve_one), (shifts[index], rhs[index]))
+    padding = batches * size - len(shifts)
+    x, regular = jax.lax.map(
+        jax.vmap(solve_one),
+        (
+            jnp.pad(shifts, (0, padding)).reshape(batches, size),
+            jnp.pad(rhs, ((0, padding), (0, 0))).reshape(batches, size, -1),
+        ),
+    )
     return x.reshape(-1, len(a))[: len(shifts)], regular.reshape(-1)[: len(shifts)]
 
 
 def solve_pencil(a: Array, b: Array, shifts: Array, rhs: Array) -> tuple[Array, Array]:
     """Solve `(a + shifts[i] * b) @ x[i] = rhs[i]`, and say for each i whether it is regular."""
-    fixed_a, fixed_b, fixed_shifts = jax.lax.stop_gradient((a, b, shifts))
-    poles = _find_poles(fixed_a, fixed_b, fixed_shifts)
+    pencil = jax.lax.stop_gradient((a, b, shifts))
+    poles = _find_poles(*pencil)
     # Anything near singular is left to the factorisations, which can tell for certain.
     sizes = magnitude(a).max(axis=1) + magnitude(shifts[:, None]) * magnitude(b).max(axis=1)
     growth = poles.apply((probes(len(a)) * sizes).astype(rhs.dtype))
-    well_conditioned = jnp.abs(growth).max() < epsilon() ** -0.45
+    return _solve(a, b, shifts, rhs, poles, jnp.abs(growth).max() < epsilon() ** -0.45)
 
-    @full_precision
-    def solve(rhs: Array, transpose: bool) -> tuple[Array, Array]:
-        system = (fixed_a.T, fixed_b.T) if transpose else (fixed_a, fixed_b)
-        x, settled = _refine(*system, fixed_shifts, poles.transpose() if transpose else poles, rhs)
-        return jax.lax.cond(
-            batch_any(~(settled & well_conditioned)),
-            lambda: _solve_each(fixed_a, fixed_b, fixed_shifts, rhs, transpose),
-            lambda: (x, jnp.ones(len(shifts), bool)),
-        )
 
-    return jax.lax.custom_linear_solve(
-        full_precision(lambda x: _apply(a, b, shifts, x)),
-        rhs,
-        solve=lambda _, rhs: solve(rhs, False),
-        transpose_solve=lambda _, rhs: solve(rhs, True),
-        has_aux=True,
+@functools.partial(jax.jit, static_argnames="transpose")
+@full_precision
+def _solve_either_way(
+    a: Array,
+    b: Array,
+    shifts: Array,
+    rhs: Array,
+    poles: _Poles,
+    safe: Array,
+    transpose: bool = False,
+) -> tuple[Array, Array]:
+    if transpose:
+        x, settled = _refine(a.T, b.T, shifts, poles.transpose(), rhs)
+    else:
+        x, settled = _refine(a, b, shifts, poles, rhs)
+    return jax.lax.cond(
+        batch_any(~(settled & safe)),
+        lambda: _solve_each(a, b, shifts, rhs, transpose),
+        lambda: (x, jnp.ones(len(shifts), bool)),
     )
+
+
+@jax.custom_jvp
+def _solve(
+    a: Array, b: Array, shifts: Array, rhs: Array, poles: _Poles, safe: Array
+) -> tuple[Array, Array]:
+    return _solve_either_way(a, b, shifts, rhs, poles, safe)
+
+
+@_solve.defjvp
+@full_precision
+def _solve_jvp(primals: tuple, tangents: tuple) -> tuple:
+    a, b, shifts, _, poles, safe = primals
+    x, regular = _solve(*primals)
+    _, change = jax.jvp(functools.partial(_apply, x=x), primals[:3], tangents[:3])
+    dx = jax.lax.custom_linear_solve(
+        full_precision(lambda x: _apply(a, b, shifts, x)),
+        tangents[3] - change,
+        solve=lambda _, rhs: _solve_either_way(a, b, shifts, rhs, poles, safe)[0],
+        transpose_solve=lambda _, rhs: _solve_either_way(a, b, shifts, rhs, poles, safe, True)[0],
+    )
+    return (x, regular), (dx, np.zeros(regular.shape, jax.dtypes.float0))

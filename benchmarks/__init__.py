@@ -1,0 +1,1 @@
+"""dqme beside its peers. Run `make bench`, or `python -m benchmarks NAME...`."""

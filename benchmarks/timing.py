@@ -1,0 +1,78 @@
+"""Timing, comparison and reporting, shared by the workloads."""
+
+import os
+import resource
+import sys
+import time
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+
+class Timing(NamedTuple):
+    result: Any
+    first: float
+    best: float
+
+
+def _once(call):
+    start = time.perf_counter()
+    result = jax.block_until_ready(call())
+    return result, time.perf_counter() - start
+
+
+def measure(call, seconds=1.0):
+    """Time a first call, and then warm calls for about `seconds` at each thread count."""
+    result, first = _once(call)
+    best = np.inf
+    for threads in {1, os.cpu_count()}:
+        with threadpool_limits(threads):
+            deadline = time.perf_counter() + seconds
+            while True:
+                best = min(best, _once(call)[1])
+                if time.perf_counter() > deadline:
+                    break
+    return Timing(result, first, best)
+
+
+def duration(seconds):
+    return f"{seconds:.3g} s" if seconds >= 1 else f"{1e3 * seconds:.3g} ms"
+
+
+def check(name, ours, theirs, tolerance):
+    """Stop unless two answers agree, relative to the largest entry. Return the difference."""
+    ours, theirs = (
+        np.concatenate([np.ravel(x) for x in jax.tree.leaves(a)]) for a in (ours, theirs)
+    )
+    error = np.abs(ours - theirs).max() / np.abs(theirs).max()
+    if not error <= tolerance:
+        sys.exit(f"{name}: the answers differ by {error:.2g}, more than {tolerance:g}")
+    return error
+
+
+def compare(name, ours, peer_name, peer, *, tolerance, needed, answer=lambda result: result):
+    """Check `answer(ours.result)` against the peer's result, and print the ratio of the times."""
+    error = check(name, answer(ours.result), peer.result, tolerance)
+    ratio = peer.best / ours.best
+    print(
+        f"{name:<22} {ratio:7.1f}x {'' if ratio >= needed else 'BELOW '}(goal {needed}x)  "
+        f"dqme {duration(ours.best)}, first call {duration(ours.first)}; "
+        f"{peer_name} {duration(peer.best)}; agree to {error:.0e}",
+        flush=True,
+    )
+
+
+def growth(what, small, large):
+    """Print how the time grows at ten times the size."""
+    note(f"10x the {what}: {large.best / small.best:.1f}x the time, {peak_memory()}")
+
+
+def peak_memory():
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return f"process peak {peak / (1e9 if sys.platform == 'darwin' else 1e6):.2f} GB"
+
+
+def note(text):
+    print(f"{'':<22} {text}", flush=True)

@@ -1,0 +1,1 @@
+"""One workload to a module, each with a function `run`."""

@@ -1,0 +1,47 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from dqme.linalg import pencil
+from tests import models
+from tests.models import close
+
+A, B = models.matrix(6, 0).real + 3 * np.eye(6), models.matrix(6, 1).real
+SHIFTS = np.linspace(-1, 1, 11)
+RHS = np.random.default_rng(0).normal(size=(11, 6))
+
+
+def no_eig(matrix):
+    return jnp.full(len(matrix), jnp.nan + 0j), jnp.full(matrix.shape, jnp.nan + 0j)
+
+
+def no_factorisation(a, b, shifts, rhs, transpose):
+    return rhs * jnp.nan, jnp.zeros(len(shifts), bool)
+
+
+@pytest.mark.parametrize(
+    ("name", "stub"), [("eig_or_nan", no_eig), ("_solve_each", no_factorisation)]
+)
+def test_each_path_alone_gives_the_solution_and_its_gradient(monkeypatch, name, stub):
+    monkeypatch.setattr(pencil, name, stub)
+    monkeypatch.setattr(pencil, "_BATCH_ENTRIES", 100)
+
+    pencil._solve_either_way.clear_cache()
+
+    def ours(a):
+        return jnp.sum(pencil.solve_pencil(a, B, SHIFTS, RHS)[0] ** 3)
+
+    def plain(a):
+        return jnp.sum(jnp.linalg.solve(a + SHIFTS[:, None, None] * B, RHS[..., None]) ** 3)
+
+    results = [jax.jit(jax.value_and_grad(f))(A) for f in (ours, plain)]
+    pencil._solve_either_way.clear_cache()
+    jax.tree.map(close, *results)
+
+
+def test_jordan_block_is_solved_exactly():
+    b = np.eye(6, k=1)
+    x, regular = jax.jit(pencil.solve_pencil)(np.eye(6), b, SHIFTS, RHS)
+    assert regular.all()
+    close(x + SHIFTS[:, None] * (x @ b.T), RHS, 1e-14)

@@ -1,0 +1,88 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import qutip
+import scipy.linalg
+
+import dqme
+from tests import models
+from tests.models import SX, SZ, close
+
+A, B = models.state(4, 0), models.state(4, 1)
+
+
+def test_measures_are_qutips():
+    a, b = qutip.Qobj(A), qutip.Qobj(B)
+    close(dqme.purity(A), a.purity())
+    close(dqme.entropy(A), qutip.entropy_vn(a))
+    close(dqme.trace_distance(A, B), qutip.tracedist(a, b))
+    close(dqme.fidelity(A, B), qutip.fidelity(a, b) ** 2)
+
+
+def test_measures_map_over_a_stack():
+    stack, op = np.array([[A, B, A]] * 2), models.matrix(4, 2)
+    for measure in (
+        dqme.purity,
+        dqme.entropy,
+        lambda r: dqme.fidelity(r, A),
+        lambda r: dqme.expect(op, r),
+    ):
+        assert measure(stack).shape == (2, 3)
+        close(measure(stack)[1, 1], measure(B))
+
+
+def test_stack_of_kets_is_pointed_to_vmap():
+    with pytest.raises(ValueError, match=r"state has shape \(5, 2\).*vmap"):
+        dqme.expect(SZ, np.ones((5, 2)))
+
+
+def test_is_state_checks_each_condition():
+    candidates = [A, 2 * A, A + 1e-3j * np.eye(4, k=1), np.diag([2, -1, 0, 0]), np.nan * A]
+    assert dqme.is_state(np.array(candidates)).tolist() == [True, False, False, False, False]
+
+
+@pytest.mark.parametrize("unit", [1e-9, 1, 1e12])
+def test_thermal_state_is_gibbs_in_any_units(unit):
+    h = models.hermitian(4, 0)
+    weights = scipy.linalg.expm(-h / 0.3)
+    close(dqme.thermal_state(unit * (h + 500 * np.eye(4)), unit * 0.3), weights / weights.trace())
+
+
+def test_zero_temperature_mixes_the_ground_states():
+    u = models.unitary(3, 0)
+    h = models.rotate(u, np.diag([1, 1, 2]))
+    close(dqme.thermal_state(h, 0), models.rotate(u, np.diag([0.5, 0.5, 0])))
+    close(jax.grad(lambda t: dqme.thermal_state(h, t)[0, 0].real)(0.0), 0)
+    with pytest.raises(ValueError, match=r"temperature is -1\.0"):
+        dqme.thermal_state(h, -1)
+
+
+def test_curie_law_at_zero_field():
+    slope = jax.grad(lambda h: dqme.expect(SX, dqme.thermal_state(-h * SX, 0.3)).real)(0.0)
+    close(slope, 1 / 0.3)
+
+
+def test_entropy_curves_at_the_maximally_mixed_state():
+    close(jax.hessian(lambda r: dqme.entropy((np.eye(2) + r * SZ) / 2))(0.0), -1)
+
+
+@pytest.mark.parametrize("angle", [0.0, 0.4, np.pi / 2])
+@pytest.mark.parametrize("form", [jnp.asarray, dqme.density_matrix])
+def test_pure_states_have_exact_derivatives(angle, form):
+    u = models.unitary(3, 0)
+
+    def measures(theta):
+        state = form(jnp.cos(theta) * u[:, 0] + jnp.sin(theta) * u[:, 1])
+        return jnp.array([dqme.fidelity(state, form(u[:, 0])), dqme.entropy(state)])
+
+    close(measures(angle), [np.cos(angle) ** 2, 0])
+    close(jax.jacrev(measures)(angle), [-np.sin(2 * angle), 0])
+    close(jax.hessian(measures)(angle), [-2 * np.cos(2 * angle), 0])
+
+
+def test_nan_from_a_failed_solve_is_not_hidden():
+    def measures(r):
+        return jnp.array([dqme.entropy(r), dqme.fidelity(r, A), dqme.trace_distance(r, A)])
+
+    assert np.isnan(jax.jit(measures)(np.nan * A)).all()

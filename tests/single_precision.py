@@ -1,0 +1,38 @@
+"""A short run in single precision. `test_transformations` starts it with JAX_ENABLE_X64=0."""
+
+import warnings
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import dqme
+
+warnings.simplefilter("error")
+SX, SZ, SM, GROUND = dqme.sigmax(), dqme.sigmaz(), dqme.sigmam(), dqme.basis(2, 1)
+
+
+def atom(rabi):
+    return dqme.Lindblad(rabi / 2 * SX, [SM])
+
+
+def check(actual, expected, tolerance=2e-5):
+    assert actual.dtype in (jnp.float32, jnp.complex64)
+    np.testing.assert_allclose(actual, expected, atol=tolerance, equal_nan=False)
+
+
+def excited(rabi):
+    return dqme.evolve(atom(rabi), GROUND, [0, 3]).final_state[0, 0].real
+
+
+check(jnp.array(jax.value_and_grad(excited)(0.25)), [0.0365251400, 0.2827904093])
+check(dqme.evolve(atom(1.0), GROUND, [0, 1, 1e9]).final_state[0, 0], 1 / 3)
+check(dqme.steady_state(atom(1.0))[0, 0], 1 / 3)
+detunings = np.linspace(-3, 3, 7)
+check(dqme.steady_state_scan(atom(1.0), SZ / 2, detunings)[:, 0, 0], 1 / (3 + 4 * detunings**2))
+check(jax.grad(lambda h: dqme.thermal_state(-h * SX, 0.5)[0, 1].real)(0.0), 1)
+check(dqme.steady_state(dqme.Lindblad(None, [SZ]), initial=GROUND)[1, 1], 1)
+assert jnp.isnan(jax.jit(dqme.steady_state)(dqme.Lindblad(SX + SZ, [SX + SZ]))).all()
+
+line = dqme.fit(lambda p, x: p["a"] / (3 + x**2), {"a": 1.0}, detunings, 2 / (3 + detunings**2))
+check(line.params["a"], 2)

@@ -1,0 +1,41 @@
+"""Every example and every code block of the manual runs."""
+
+import re
+import runpy
+import sys
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import pytest
+
+ROOT = Path(__file__).parents[1]
+BLOCK = re.compile(r"^```python\n(.*?)^```", re.MULTILINE | re.DOTALL)
+PAGES = [
+    p
+    for p in [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
+    if BLOCK.search(p.read_text("utf-8"))
+]
+
+
+@pytest.fixture(autouse=True)
+def _scratch_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    yield
+    plt.close("all")
+
+
+@pytest.mark.parametrize("script", sorted(ROOT.glob("examples/*.py")), ids=lambda path: path.stem)
+def test_example_saves_its_figure(script, monkeypatch, capsys):
+    monkeypatch.setattr(sys, "argv", [str(script)])
+    runpy.run_path(str(script), run_name="__main__")
+    assert plt.imread(f"figures/{script.stem}.png").std() > 0
+    assert not re.search(r"\bnan\b|did not converge", capsys.readouterr().out, re.IGNORECASE)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda path: path.stem)
+def test_code_blocks_run_in_order(page, capsys):
+    exec(
+        compile("\n".join(BLOCK.findall(page.read_text("utf-8"))), page, "exec"),
+        {"__name__": "page"},
+    )
+    assert not re.search(r"\bnan\b", capsys.readouterr().out)

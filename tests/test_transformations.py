@@ -1,0 +1,70 @@
+"""Every public numerical function, through every transformation and for every platform."""
+
+import itertools
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from tests.models import close
+from tests.transformed import FUNCTIONS
+
+STEP = 5e-3
+OFFSETS = np.arange(-2, 3)
+# Fourth-order central differences.
+VALUE, FIRST, SECOND = np.array([[0, 0, 12, 0, 0], [1, -8, 0, 8, -1], [-1, 16, -30, 16, -1]]) / 12
+
+
+def as_scalar(function):
+    """Mix all the real and imaginary parts of a result into one number."""
+
+    def scalar(p):
+        result = jnp.ravel(function(p))
+        phases = np.exp(1j * np.arange(1, result.size + 1)) / np.sqrt(result.size)
+        return jnp.sum(result * phases).real
+
+    return scalar
+
+
+@pytest.mark.parametrize("name", FUNCTIONS)
+def test_transformations_match_finite_differences(name):
+    f, origin = as_scalar(FUNCTIONS[name]), np.zeros(2)
+    points = STEP * np.array(list(itertools.product(OFFSETS, OFFSETS)))
+    table = np.reshape(jax.jit(jax.vmap(f))(points), (5, 5))
+    slope = np.array([FIRST @ table @ VALUE, VALUE @ table @ FIRST]) / STEP
+    mixed = FIRST @ table @ FIRST
+    curvature = np.array([[SECOND @ table @ VALUE, mixed], [mixed, VALUE @ table @ SECOND]])
+    assert np.abs(slope).min() > 1e-5, "the entry must depend on both numbers"
+
+    def gradient(p):
+        value, derivative = jax.value_and_grad(f)(p)
+        return derivative, (value, derivative)
+
+    # This is `jax.hessian`, with the value and the gradient taken from the same compilation.
+    hessian, (value, reverse) = jax.jit(jax.jacfwd(gradient, has_aux=True))(origin)
+    close(value, table[2, 2], 1e-9)
+    close(reverse, slope, 1e-7, 1e-6)
+    close(jax.jit(jax.jacfwd(f))(origin), reverse, 1e-9, 1e-9)
+    close(hessian, curvature / STEP**2, 1e-5, 1e-5)
+
+    module = jax.export.export(jax.jit(jax.grad(f)), platforms=["cuda", "tpu"])(
+        origin
+    ).mlir_module()
+    products = [line for line in module.splitlines() if "stablehlo.dot_general" in line]
+    assert all("HIGHEST" in line for line in products)
+
+
+def test_single_precision():
+    script = Path(__file__).with_name("single_precision.py")
+    subprocess.run([sys.executable, script], env=os.environ | {"JAX_ENABLE_X64": "0"}, check=True)
+
+
+def test_import_loads_no_extra():
+    extras = "{'matplotlib', 'sympy', 'qutip', 'dynamiqs', 'openpyxl'}"
+    code = f"import sys, dqme; assert not {extras} & set(sys.modules)"
+    subprocess.run([sys.executable, "-c", code], check=True)

@@ -1,0 +1,91 @@
+"""The table of functions that `test_transformations` takes through every transformation.
+
+Each maps two real numbers near zero to an array, and moves every number that it passes in.
+"""
+
+import jax.numpy as jnp
+import numpy as np
+
+import dqme
+from tests import models
+
+H, JUMPS, RATES = models.model(3)
+V, W, OP = models.hermitian(3, 1), models.hermitian(3, 2), models.matrix(3, 3)
+RHO, SIGMA, KET = models.state(3, 4), models.state(3, 5), models.ket(3, 6)
+DEGENERATE = models.rotate(models.unitary(3, 7), np.diag([0.25, 0.25, 0.5]))
+TIMES = np.linspace(0, 2, 24)
+
+
+def moved(base, p):
+    return base + 0.1 * (p[0] * V + p[1] * W)
+
+
+def lindblad(p):
+    return dqme.Lindblad(H + p[0] * V, [JUMPS[0] + p[1] * OP, JUMPS[1]], RATES + p)
+
+
+def pauli(p):
+    return dqme.Pauli(np.abs(OP) * (1 + p[0]) + p[1] * np.abs(V))
+
+
+def together(*arrays):
+    return jnp.concatenate([jnp.ravel(array) for array in arrays])
+
+
+def algebra(p):
+    a, ket = moved(OP, p), KET + p[0] * V[0]
+    return together(
+        dqme.commutator(dqme.dagger(a), a),
+        dqme.partial_trace(dqme.tensor(a, dqme.density_matrix(ket)), 1, (3, 3)),
+        dqme.embed(a, 1, (2, 3)) * dqme.direct_sum(a, a),
+        dqme.unvec(dqme.vec(a) ** 2),
+        dqme.expect(a, ket),
+        dqme.purity(moved(RHO, p)),
+    )
+
+
+def kraus_channel(p):
+    operators = dqme.kraus(dqme.propagator(lindblad(p), 1.0))
+    return jnp.einsum("kij,jl,kml->im", operators, RHO, operators.conj(), precision="highest")
+
+
+def two_steady_states(p):
+    jumps = [models.flip(3, 0, 2), models.flip(3, 1, 2)]
+    u = models.unitary(3, 1)
+    generator = dqme.Lindblad(None, [models.rotate(u, jump) for jump in jumps], RATES + p)
+    return dqme.steady_state(generator, initial=moved(RHO, p))
+
+
+FUNCTIONS = {
+    "algebra": algebra,
+    "coherent": lambda p: dqme.coherent(4, 0.5 + p[0] + 1j * p[1]),
+    "thermal_state": lambda p: dqme.thermal_state(moved(DEGENERATE, p), 0.4 + p[1]),
+    "entropy": lambda p: dqme.entropy(moved(DEGENERATE, p)),
+    "fidelity": lambda p: dqme.fidelity(moved(DEGENERATE, p), moved(np.eye(3) / 3, p[::-1])),
+    "trace_distance": lambda p: dqme.trace_distance(moved(DEGENERATE, p), np.eye(3) / 3),
+    "generators": lambda p: together(
+        lindblad(p)(0.0, moved(RHO, p)), dqme.choi(lindblad(p).matrix()), pauli(p).matrix()
+    ),
+    "propagator and kraus": kraus_channel,
+    "evolve": lambda p: dqme.evolve(lindblad(p), moved(RHO, p), TIMES, [moved(OP, p)]).expects,
+    "evolve, traced times": lambda p: (
+        dqme.evolve(lindblad(p), KET, (1 + p[0]) * TIMES**2, t0=p[1] - 0.5).states
+    ),
+    "evolve, closed": lambda p: dqme.evolve(moved(H, p), KET, [0, 3 + p[1]]).final_state,
+    "steady_state": lambda p: together(
+        dqme.steady_state(lindblad(p)),
+        dqme.steady_state(dqme.Superoperator(lindblad(p).matrix())),
+        dqme.steady_state(pauli(p)),
+    ),
+    "steady_state, initial": two_steady_states,
+    "steady_state_scan": lambda p: dqme.steady_state_scan(
+        lindblad(p), moved(W, p), TIMES + p[0], [moved(OP, p)]
+    ),
+    "fit": lambda p: dqme.fit(
+        lambda q, x: q["a"] * jnp.exp(-q["b"] * x),
+        {"a": 1.0, "b": 1.0},
+        TIMES * (1 + p[0]),
+        np.exp(-TIMES) + 0.1 * np.sin(9 * TIMES) + p[1] * TIMES,
+        tolerance=0,
+    ).params["b"],
+}
