@@ -1,5 +1,5 @@
 """Figures of results. Matplotlib, the extra `dqme[plot]`, is imported when one is drawn."""
 
-from dqme.plot._fit import fit
+from dqme.plot.fits import fit
 
 __all__ = ["fit"]

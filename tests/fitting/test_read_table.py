@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from dqme.fitting import read_table
-from dqme.fitting._read_table import MAX_BYTES
+from dqme.fitting.reader import MAX_BYTES
 
 
 @pytest.fixture

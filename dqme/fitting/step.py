@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from dqme.fitting._linear import or_one, rank_cutoff
+from dqme.fitting.linear import or_one, rank_cutoff
 
 # Newton's method on 1/length is almost linear, and a radius need not be met closely.
 _DAMPING_ITERATIONS = 6

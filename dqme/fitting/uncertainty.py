@@ -4,9 +4,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from dqme.fitting._linear import column_norms, or_one, whiten
-from dqme.fitting._optimum import Optimum
-from dqme.fitting._problem import Bounds, Residuals
+from dqme.fitting.linear import column_norms, or_one, whiten
+from dqme.fitting.optimum import Optimum
+from dqme.fitting.problem import Bounds, Residuals
 
 # A parameter lies in a valley when all three limits are passed. No two would do: the intercept
 # of a line through distant points passes the first two, and its error is exact.

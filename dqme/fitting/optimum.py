@@ -11,9 +11,9 @@ import jax.numpy as jnp
 import optimistix as optx
 from jaxtyping import Array
 
-from dqme.fitting._linear import whiten
-from dqme.fitting._problem import Bounds, Residuals, with_jacobian
-from dqme.fitting._solver import BoundedLevenbergMarquardt
+from dqme.fitting.linear import whiten
+from dqme.fitting.problem import Bounds, Residuals, with_jacobian
+from dqme.fitting.solver import BoundedLevenbergMarquardt
 
 
 class Optimum(eqx.Module):

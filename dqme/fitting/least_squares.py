@@ -10,12 +10,12 @@ from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from dqme._checks import as_count, as_real
 from dqme._failure import is_traced, nan_unless
-from dqme.fitting._arguments import as_problem
-from dqme.fitting._optimum import Optimum, find_optimum
-from dqme.fitting._problem import Problem
-from dqme.fitting._result import Estimate, FitResult
-from dqme.fitting._solver import BoundedLevenbergMarquardt
-from dqme.fitting._uncertainty import in_valley, unit_covariance
+from dqme.fitting.arguments import as_problem
+from dqme.fitting.optimum import Optimum, find_optimum
+from dqme.fitting.problem import Problem
+from dqme.fitting.result import Estimate, FitResult
+from dqme.fitting.solver import BoundedLevenbergMarquardt
+from dqme.fitting.uncertainty import in_valley, unit_covariance
 
 
 def fit(

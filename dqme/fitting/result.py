@@ -6,9 +6,9 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from dqme._failure import is_traced
-from dqme.fitting._arguments import as_points
-from dqme.fitting._problem import Model, Problem
-from dqme.fitting._report import report
+from dqme.fitting.arguments import as_points
+from dqme.fitting.problem import Model, Problem
+from dqme.fitting.report import report
 
 
 class Estimate(eqx.Module):

@@ -17,9 +17,9 @@ import optimistix as optx
 from jaxtyping import Array
 
 from dqme._precision import epsilon
-from dqme.fitting._linear import column_norms, or_one
-from dqme.fitting._problem import Bounds
-from dqme.fitting._step import boxed_step
+from dqme.fitting.linear import column_norms, or_one
+from dqme.fitting.problem import Bounds
+from dqme.fitting.step import boxed_step
 
 # A rate or an amplitude of exactly zero is often a saddle with no way back. So a step covers
 # only part of the distance to a bound, until several in a row have asked for all of it.

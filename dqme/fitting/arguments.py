@@ -11,7 +11,7 @@ from jaxtyping import Array, PyTree
 from dqme._checks import as_array, as_real, check_same_shape
 from dqme._failure import is_traced
 from dqme._precision import real_dtype
-from dqme.fitting._problem import Bounds, Model, Problem
+from dqme.fitting.problem import Bounds, Model, Problem
 
 
 def as_problem(

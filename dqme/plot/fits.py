@@ -6,7 +6,7 @@ import numpy as np
 
 from dqme._checks import as_count
 from dqme.fitting import FitResult
-from dqme.plot._matplotlib import pyplot
+from dqme.plot.canvas import pyplot
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
