@@ -1,0 +1,123 @@
+"""How well an evolution carries out a gate."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Complex, Float
+
+from dqme._checks import as_count, as_real
+from dqme._compile import full_precision, kernel
+from dqme._failure import is_traced, nan_unless, raise_on_failure
+from dqme._limits import check_dense_size
+from dqme.dynamics.driver import choose_method, follow
+from dqme.dynamics.grid import TimeGrid, time_grid
+from dqme.dynamics.method import Method
+from dqme.generators.base import Generator
+from dqme.generators.closed import as_generator
+from dqme.generators.spaces import DensityMatrices, Kets
+from dqme.linalg.basics import adjoint
+from dqme.operators.convert import as_operator, hermiticity_tolerance
+
+
+def gate_fidelity(
+    generator: Generator | Any,
+    duration: Float[ArrayLike, ""],
+    target: Complex[ArrayLike, "n n"],
+    *,
+    subspace: Sequence[int] | None = None,
+    method: Method | None = None,
+) -> Float[Array, ""]:
+    r"""Return the fidelity to a gate, averaged over all pure states of a subspace.
+
+    For the channel $\mathcal E$ from time 0 to `duration`, this is the mean over $\psi$ of
+    $\langle\psi|U^\dagger\,\mathcal E(|\psi\rangle\langle\psi|)\,U|\psi\rangle$. Population that
+    ends outside the subspace counts as error; a global phase does not.
+
+    Args:
+        generator: A linear equation for density matrices, or a bare Hamiltonian.
+        duration: When the gate ends.
+        target: The unitary $U$ on the subspace.
+        subspace: The levels that the rows of `target` stand for, in order. The default is all.
+        method: One of `dqme.methods`.
+
+    >>> flip = dqme.direct_sum(dqme.sigmax() / 2, dqme.identity(1))
+    >>> round(float(dqme.gate_fidelity(flip, jnp.pi, dqme.sigmax(), subspace=[0, 1])), 9)
+    1.0
+    """
+    generator = as_generator(generator)
+    space = generator.space
+    if not isinstance(space, Kets | DensityMatrices):
+        raise ValueError(
+            f"generator acts on {space.noun}, but a gate needs coherences. "
+            "Pass a Hamiltonian or an equation for density matrices."
+        )
+    levels = _as_levels(subspace, space.dimension)
+    unitary = _as_unitary(target, len(levels))
+    columns = len(levels) ** len(space.shape)
+    check_dense_size((space.size, columns), "The evolved basis", "Pass a smaller subspace.")
+    grid = time_grid(as_real(duration, "duration", 0), 0.0, "duration")
+    fidelity, status = _fidelity(generator, grid, unitary, levels, choose_method(method, generator))
+    raise_on_failure(status, fidelity)
+    return fidelity
+
+
+def _as_levels(subspace: Any, dimension: int) -> tuple[int, ...]:
+    if subspace is None:
+        return tuple(range(dimension))
+    if np.ndim(subspace) != 1 or len(subspace) == 0:
+        raise ValueError(f"subspace is {subspace!r}, but must list levels, such as [0, 1].")
+    levels = tuple(
+        as_count(level, f"subspace[{i}]", 0, below=dimension) for i, level in enumerate(subspace)
+    )
+    if len(set(levels)) < len(levels):
+        raise ValueError(f"subspace is {list(levels)}, but must not repeat a level.")
+    return levels
+
+
+@full_precision
+def _as_unitary(target: Any, size: int) -> Array:
+    unitary = as_operator(target, "target")
+    if len(unitary) != size:
+        raise ValueError(
+            f"target has shape {unitary.shape}, but a gate on these {size} levels has shape "
+            f"{(size, size)}. Pass subspace= with one level for each row of target."
+        )
+    defect = abs(adjoint(unitary) @ unitary - np.eye(size)).max()
+    if is_traced(unitary):
+        return nan_unless(defect <= hermiticity_tolerance(), unitary)
+    if defect > hermiticity_tolerance():
+        raise ValueError(
+            f"target is not unitary: U†U differs from the identity by up to {defect:.3g}. "
+            "Give its entries to full precision."
+        )
+    return unitary
+
+
+@kernel
+def _fidelity(
+    generator: Generator, grid: TimeGrid, unitary: Array, levels: tuple[int, ...], method: Method
+) -> tuple[Array, ArrayLike]:
+    space, n = generator.space, len(levels)
+    # Only the coordinates inside the subspace are evolved, and only they are read at the end.
+    inside = np.arange(space.size).reshape(space.shape)[np.ix_(*[levels] * len(space.shape))]
+    inside = inside.reshape(-1)
+    start = jnp.zeros((space.size, len(inside))).at[inside, np.arange(len(inside))].set(1)
+    _, final, status = follow(method, generator, start, grid)
+    overlaps = _unitary_overlaps if isinstance(space, Kets) else _channel_overlaps
+    with_target, retained = overlaps(final[inside], unitary)
+    return (with_target + retained).real / (n * (n + 1)), status
+
+
+def _unitary_overlaps(block: Array, unitary: Array) -> tuple[Array, Array]:
+    """Return n² times the entanglement fidelity, and n times the population that stays."""
+    overlap = jnp.vdot(unitary, block)
+    return overlap * overlap.conj(), jnp.vdot(block, block)
+
+
+def _channel_overlaps(block: Array, unitary: Array) -> tuple[Array, Array]:
+    """Return the same for a map in the coordinates of density matrices, which are orthonormal."""
+    space = DensityMatrices(len(unitary))
+    ideal = space.encode_map(jnp.kron(unitary.conj(), unitary), real=True)
+    return jnp.vdot(ideal, block), space.trace @ block @ space.trace
