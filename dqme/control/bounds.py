@@ -57,6 +57,7 @@ def _pair_for_each_leaf(bounds: Any, numbers: PyTree) -> list[Any]:
         if unknown := [key for key in bounds if key not in numbers]:
             raise ValueError(f"bounds names {unknown}, but initial has only {list(numbers)}.")
         bounds = dict.fromkeys(numbers) | bounds
+    structure: Any
     pairs, structure = jax.tree.flatten(bounds, lambda node: node is None or _is_pair(node))
     malformed = ValueError(
         f"bounds is {bounds!r}, but must be a pair (low, high) of numbers, arrays or None, "

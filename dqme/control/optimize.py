@@ -75,9 +75,10 @@ def optimize_pulse(
     x = layout.pack(numbers)
     start = _checked_start(evaluate(box.clip(x)), box.contains(x) & (tolerance >= 0))
     record = start_record(start, max_steps, goal)
+    search: Search | None = None
 
     with progress_bar(False if is_traced(record) else progress, max_steps, "step") as bar:
-        loop, search = Loop(evaluate, record, bar), None
+        loop = Loop(evaluate, record, bar)
         try:
             if optimizer is None:
                 scales = loop.run(start_probe(start, box, layout.sizes)).scales

@@ -59,7 +59,7 @@ def _bch(x: Array, y: Array, order: int) -> Array:
     def horner(series: Array, coefficient: Array) -> tuple[Array, None]:
         return _product(increment, series + coefficient * _one(x, order)), None
 
-    n = np.arange(order, 0, -1)
+    n = jnp.arange(order, 0, -1)
     logarithm, _ = jax.lax.scan(horner, jnp.zeros_like(increment), -((-1.0) ** n) / n)
     return logarithm.sum(axis=0)
 
