@@ -1,5 +1,7 @@
 """Figures of results. Matplotlib, the extra `dqme[plot]`, is imported when one is drawn."""
 
+from dqme.plot.curves import expects, pulse
 from dqme.plot.fits import fit
+from dqme.plot.states import bloch, density_matrix
 
-__all__ = ["fit"]
+__all__ = ["bloch", "density_matrix", "expects", "fit", "pulse"]

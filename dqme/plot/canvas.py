@@ -1,6 +1,7 @@
-"""The optional import that every plot shares."""
+"""What every plot shares: the optional import, a panel to draw in, and labels as plain text."""
 
 from types import ModuleType
+from typing import Any
 
 
 def pyplot() -> ModuleType:
@@ -10,3 +11,30 @@ def pyplot() -> ModuleType:
     except ImportError as error:
         raise ImportError('dqme.plot needs Matplotlib: pip install "dqme[plot]"') from error
     return plt
+
+
+def panel(ax: Any, projection: str | None = None) -> Any:
+    """Return the user's axes, or those of a new figure."""
+    if ax is None:
+        return pyplot().figure(layout="constrained").add_subplot(projection=projection)
+    if projection is not None and ax.name != projection:
+        raise ValueError(f"ax is {ax.name}, but must be made with projection={projection!r}.")
+    return ax
+
+
+def figure_of(ax: Any) -> Any:
+    """Return the whole figure, also where the axes are in a subfigure."""
+    return ax.figure.figure
+
+
+def label(ax: Any, xlabel: str = "", ylabel: str = "", title: str = "") -> None:
+    """Set the labels that are not empty. A "$" in them does not start a formula."""
+    for setter, text in [(ax.set_xlabel, xlabel), (ax.set_ylabel, ylabel), (ax.set_title, title)]:
+        if text:
+            setter(text, parse_math=False)
+
+
+def legend(ax: Any) -> None:
+    """Name the lines of the axes, in plain text."""
+    for text in ax.legend().get_texts():
+        text.set_parse_math(False)
