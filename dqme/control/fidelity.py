@@ -47,6 +47,8 @@ def gate_fidelity(
     1.0
     """
     generator = as_generator(generator)
+    if not generator.is_linear:
+        raise ValueError("generator is nonlinear, so it has no channel to compare with a gate.")
     space = generator.space
     if not isinstance(space, Kets | DensityMatrices):
         raise ValueError(

@@ -50,6 +50,7 @@ def test_a_traced_target_that_is_not_unitary_gives_nan():
         (SX, 1, SX, 2, "must list levels"),
         (SX, -1, SX, None, "duration"),
         (dqme.Pauli(SX.real), 1, SX, None, "populations"),
+        (dqme.Nonlinear(lambda t, rho: rho @ rho), 1, SX, None, "nonlinear"),
     ],
 )
 def test_bad_input_is_named(generator, duration, target, subspace, message):

@@ -9,7 +9,8 @@ import pytest
 import scipy.optimize
 
 import dqme
-from dqme.control import PulseResult, loop, optimize_pulse
+from dqme import PulseResult, optimize_pulse
+from dqme.control import loop
 from tests.models import close
 
 
