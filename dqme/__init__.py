@@ -3,19 +3,29 @@
 import importlib
 from types import ModuleType
 
-from dqme import methods
+from dqme import methods, signals
 from dqme._failure import SolverError, Status
+from dqme.control import (
+    PulseResult,
+    gate_fidelity,
+    optimize_pulse,
+    power_penalty,
+    smoothness_penalty,
+)
 from dqme.dynamics.evolve import Evolution, evolve
 from dqme.dynamics.propagator import propagator
 from dqme.fitting import FitResult, Table, fit, read_table
 from dqme.generators.base import Generator
 from dqme.generators.lindblad import Lindblad
+from dqme.generators.nonlinear import Nonlinear
 from dqme.generators.pauli import Pauli
 from dqme.generators.superoperator import Superoperator
 from dqme.operators.algebra import commutator, dagger
 from dqme.operators.channels import choi, kraus, unvec, vec
 from dqme.operators.composite import direct_sum, embed, partial_trace, tensor
+from dqme.operators.driven import Driven
 from dqme.operators.measures import entropy, expect, fidelity, is_state, purity, trace_distance
+from dqme.operators.series import bch, zassenhaus
 from dqme.operators.standard import (
     create,
     destroy,
@@ -30,21 +40,27 @@ from dqme.operators.standard import (
     transition,
 )
 from dqme.operators.states import basis, coherent, density_matrix, thermal_state
+from dqme.stationary.eigenmodes import Modes, eigenmodes
 from dqme.stationary.scan import steady_state_scan
 from dqme.stationary.steady_state import steady_state
 from dqme.stationary.steady_states import steady_states
 
 __all__ = [
+    "Driven",
     "Evolution",
     "FitResult",
     "Generator",
     "Lindblad",
+    "Modes",
+    "Nonlinear",
     "Pauli",
+    "PulseResult",
     "SolverError",
     "Status",
     "Superoperator",
     "Table",
     "basis",
+    "bch",
     "choi",
     "coherent",
     "commutator",
@@ -53,18 +69,22 @@ __all__ = [
     "density_matrix",
     "destroy",
     "direct_sum",
+    "eigenmodes",
     "embed",
     "entropy",
     "evolve",
     "expect",
     "fidelity",
     "fit",
+    "gate_fidelity",
     "identity",
     "is_state",
     "kraus",
     "methods",
     "number",
+    "optimize_pulse",
     "partial_trace",
+    "power_penalty",
     "propagator",
     "purity",
     "read_table",
@@ -73,6 +93,8 @@ __all__ = [
     "sigmax",
     "sigmay",
     "sigmaz",
+    "signals",
+    "smoothness_penalty",
     "spin",
     "steady_state",
     "steady_state_scan",
@@ -83,6 +105,7 @@ __all__ = [
     "transition",
     "unvec",
     "vec",
+    "zassenhaus",
 ]
 
 

@@ -31,6 +31,11 @@ def as_array(value: Any, name: str, *, finite: bool = True) -> Array:
     Concrete input stays concrete (a NumPy array), so that later code can still inspect it.
     """
     value = _unwrap(value)
+    if callable(value):
+        raise ValueError(
+            f"{name} must be a constant array, but is a {type(value).__name__}. "
+            "Call a signal or a driven operator for its value at one time."
+        )
     traced = is_traced(value)
     try:
         array: Any = jnp.asarray(value) if traced else np.asarray(value)

@@ -23,17 +23,33 @@ class Status(enum.IntEnum):
     STEP_LIMIT = 3
     NOT_UNIQUE = 4
     NO_STEADY_STATE = 5
+    NOT_HERMITIAN = 6
+    DEFECTIVE = 7
+    NOT_CONVERGED = 8
 
 
 _MESSAGES = {
-    Status.INVALID_INPUT: "The times decrease or are not finite.",
+    Status.INVALID_INPUT: "The times, or the edges of a signal, decrease or are not finite.",
     Status.NOT_FINITE: (
         "The solution is not finite. Look for NaN in the generator, and for a negative rate "
         "that makes the state grow without bound."
     ),
     Status.STEP_LIMIT: (
-        "The time span is too long for the generator's fastest rate or frequency. "
-        "Check the units, or call steady_state() for the long-time limit."
+        "The step limit was reached: the time span is too long for the generator's fastest rate "
+        "or frequency. Check the units. With a smooth drive, raise max_steps in methods.ODE(), "
+        "or for fast decay give it an implicit solver such as diffrax.Kvaerno5()."
+    ),
+    Status.NOT_HERMITIAN: (
+        "The drive makes the hamiltonian non-Hermitian. A complex signal, or an operator that is "
+        "not Hermitian, needs its conjugate term: write drive + dqme.dagger(drive)."
+    ),
+    Status.DEFECTIVE: (
+        "The generator is at or near an exceptional point, where its eigenmodes merge and are no "
+        "basis. The default method of evolve(), methods.Expm(), is exact there."
+    ),
+    Status.NOT_CONVERGED: (
+        "The iteration did not converge to an isolated solution. For a nonlinear generator, pass "
+        "the end of a long evolve() as initial=."
     ),
     Status.NOT_UNIQUE: (
         "The steady state is not unique. Pass initial= to get the one reached from that state, "
@@ -59,6 +75,7 @@ def nan_unless(ok: ArrayLike, tree: Tree) -> Tree:
 
 
 def raise_on_failure(status: ArrayLike, result: Any, context: str = "") -> None:
-    """Raise `SolverError` for a failed solve, unless `result` is under a transformation."""
+    """Raise for a failed solve, unless `result` is under a transformation."""
     if not is_traced(status, result) and (code := Status(int(jax.device_get(status)))):
-        raise SolverError(context + _MESSAGES[code])
+        bad_input = code in (Status.INVALID_INPUT, Status.NOT_HERMITIAN)
+        raise (ValueError if bad_input else SolverError)(context + _MESSAGES[code])

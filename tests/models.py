@@ -1,6 +1,9 @@
 """Seeded complex models, and plain NumPy and SciPy references for them."""
 
+import itertools
+
 import numpy as np
+import scipy.integrate
 import scipy.linalg
 import scipy.stats
 
@@ -87,3 +90,20 @@ def exact_states(L, rho, times):
 def exact_steady_state(L):
     rho = unvec(np.linalg.svd(L)[2][-1].conj())
     return rho / np.trace(rho)
+
+
+def integrated(slope, start, times, edges=()):
+    """Solve d state / dt = slope(t, state) with SciPy, restarting at each of the edges."""
+    state, states = np.asarray(start, complex), {times[0]: start}
+    nodes = sorted({*times, *(edge for edge in edges if times[0] < edge < times[-1])})
+    for a, b in itertools.pairwise(nodes):
+        inner = np.nextafter([a, b], [b, a])
+
+        def flat(t, y, inner=inner):
+            return np.ravel(slope(np.clip(t, *inner), y.reshape(np.shape(start))))
+
+        solution = scipy.integrate.solve_ivp(
+            flat, (a, b), state.ravel(), "DOP853", rtol=1e-12, atol=1e-13
+        )
+        state = states[b] = solution.y[:, -1].reshape(state.shape)
+    return np.array([states[t] for t in times])

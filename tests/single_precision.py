@@ -34,5 +34,10 @@ check(jax.grad(lambda h: dqme.thermal_state(-h * SX, 0.5)[0, 1].real)(0.0), 1)
 check(dqme.steady_state(dqme.Lindblad(None, [SZ]), initial=GROUND)[1, 1], 1)
 assert jnp.isnan(jax.jit(dqme.steady_state)(dqme.Lindblad(SX + SZ, [SX + SZ]))).all()
 
+pulse = dqme.signals.Gaussian(np.sqrt(np.pi / 2), 20, 1) + dqme.signals.PiecewiseConstant(
+    [0, 1], [1]
+)
+check(dqme.evolve(pulse * SX / 2, GROUND, [0, 40]).final_state[0], -1j * np.cos(0.5))
+
 line = dqme.fit(lambda p, x: p["a"] / (3 + x**2), {"a": 1.0}, detunings, 2 / (3 + detunings**2))
 check(line.params["a"], 2)

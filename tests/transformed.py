@@ -3,10 +3,12 @@
 Each maps two real numbers near zero to an array, and moves every number that it passes in.
 """
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
 import dqme
+from dqme import methods, signals
 from tests import models
 
 H, JUMPS, RATES = models.model(3)
@@ -56,6 +58,29 @@ def two_steady_states(p):
     return dqme.steady_state(generator, initial=moved(RHO, p))
 
 
+def pulsed(p):
+    pulse = signals.PiecewiseConstant(np.array([0.2, 0.7, 1.4]) * (1 + p[0]), [1 + p[1], 0.5j])
+    return H + pulse * OP + dqme.dagger(pulse * OP)
+
+
+def driven(p):
+    a, b = p
+    burst = signals.Drag(1 + a, 0.8 + b, 0.2 + 0.1 * a, 0.1 + b) * signals.Harmonic(1 + b, 3 + a, b)
+    ramp = signals.Interpolated(np.array([0.1, 0.5, 0.9, 1.6]) + b, np.array([1, 2, 0.5, 1]) + a)
+    return dqme.Lindblad(pulsed(p) + burst.real * V + burst.imag * W, JUMPS, [ramp, 0.3])
+
+
+def final_state(generator, p, method=None):
+    return dqme.evolve(generator, KET, [0, 1.1, 2 + p[1]], method=method).final_state
+
+
+def mean_field(p):
+    def field(t, rho, strength):
+        return -1j * strength * dqme.expect(V, rho) * dqme.commutator(V, rho)
+
+    return lindblad(p) + dqme.Nonlinear(field, 0.3 + p[0])
+
+
 FUNCTIONS = {
     "algebra": algebra,
     "coherent": lambda p: dqme.coherent(4, 0.5 + p[0] + 1j * p[1]),
@@ -80,6 +105,23 @@ FUNCTIONS = {
     "steady_state, initial": two_steady_states,
     "steady_state_scan": lambda p: dqme.steady_state_scan(
         lindblad(p), moved(W, p), TIMES + p[0], [moved(OP, p)]
+    ),
+    "Taylor": lambda p: final_state(dqme.Lindblad(pulsed(p), JUMPS), p),
+    "smooth default": lambda p: final_state(driven(p), p),
+    "ODE": lambda p: final_state(driven(p), p, methods.ODE(rtol=1e-11, max_steps=1000)),
+    "Magnus": lambda p: final_state(pulsed(p) + signals.Harmonic(1, 2) * V, p, methods.Magnus(3)),
+    "Trotter": lambda p: final_state(lindblad(p) + dqme.Lindblad(W), p, methods.Trotter(3)),
+    "Eigenmodes": lambda p: final_state(lindblad(p), p, methods.Eigenmodes()),
+    "eigenmodes": lambda p: together(*jax.tree.leaves(dqme.eigenmodes(lindblad(p), 3))),
+    "steady_state, nonlinear": lambda p: dqme.steady_state(mean_field(p), initial=RHO),
+    "bch, zassenhaus and penalties": lambda p: together(
+        dqme.bch(moved(OP, p), V, 4),
+        *dqme.zassenhaus(moved(OP, p), V, 4),
+        dqme.power_penalty(KET + p[0]),
+        dqme.smoothness_penalty(KET * (1 + p[1])),
+    ),
+    "gate_fidelity": lambda p: dqme.gate_fidelity(
+        lindblad(p), 1 + p[1], models.SX, subspace=[0, 2]
     ),
     "fit": lambda p: dqme.fit(
         lambda q, x: q["a"] * jnp.exp(-q["b"] * x),

@@ -10,19 +10,28 @@ from dqme._precision import complex_dtype
 from dqme.dynamics.expm import Expm
 from dqme.dynamics.grid import TimeGrid
 from dqme.dynamics.method import Method, Orbit
+from dqme.dynamics.mixed import Mixed
+from dqme.dynamics.taylor import Taylor
 from dqme.generators.base import Generator
 
 
 def choose_method(method: Any, generator: Generator) -> Method:
     """Return the user's method, checked, or the best one for the generator."""
     if method is None:
-        return Expm()
+        return _default_method(generator)
     if not isinstance(method, Method):
         raise ValueError(
             f"method is {method!r}, but must be a method of propagation from dqme.methods, "
             "such as dqme.methods.Expm()."
         )
+    method.check(generator)
     return method
+
+
+def _default_method(generator: Generator) -> Method:
+    if generator.is_constant:
+        return Expm()
+    return Taylor() if generator.is_stepwise else Mixed()
 
 
 def follow(

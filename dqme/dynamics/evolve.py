@@ -65,9 +65,8 @@ def evolve(
     >>> print(result.expects["z"].real.round(9) + 0)
     [ 1.   0.  -0.5]
     """
-    generator = as_generator(generator)
-    space = generator.space
-    initial, grid = space.as_state(state, "state"), time_grid(times, t0)
+    generator, initial = as_generator(generator).with_state(state, "state")
+    space, grid = generator.space, time_grid(times, t0)
     measured = as_observables(observables, space)
     keep = measured is None if save_states is None else bool(save_states)
     if keep:

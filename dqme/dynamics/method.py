@@ -1,7 +1,7 @@
 """What `evolve` asks of a method."""
 
 import abc
-from typing import NamedTuple
+from typing import NamedTuple, NoReturn
 
 import equinox as eqx
 from jaxtyping import Array, ArrayLike
@@ -24,6 +24,17 @@ class Orbit(NamedTuple):
 class Method(eqx.Module):
     """An algorithm for propagation in time."""
 
+    def check(self, generator: Generator) -> None:
+        """Raise `ValueError`, naming a method that does apply, if this one does not."""
+        if not generator.is_linear:
+            self.refuse("a linear generator", "methods.ODE()")
+
+    def refuse(self, needs: str, instead: str) -> NoReturn:
+        """Say what this method needs, and what to use instead."""
+        raise ValueError(
+            f"methods.{type(self).__name__} needs {needs}. Use {instead}, or the default."
+        )
+
     @abc.abstractmethod
     def propagate(
         self, generator: Generator, x: Array, grid: TimeGrid, rows: Array | None
@@ -32,3 +43,13 @@ class Method(eqx.Module):
 
         `x` and `rows` are real if the generator is, and complex otherwise.
         """
+
+
+class StepwiseMethod(Method):
+    """A method for generators that are constant between the edges of their signals."""
+
+    def check(self, generator: Generator) -> None:
+        super().check(generator)
+        if not generator.is_stepwise:
+            needs = "a constant or piecewise-constant generator, and this one has a smooth signal"
+            self.refuse(needs, "methods.ODE() or methods.Magnus(steps)")

@@ -9,9 +9,10 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from dqme._checks import as_array, as_real, check_same_shape
+from dqme._closure import Closure
 from dqme._failure import is_traced
 from dqme._precision import real_dtype
-from dqme.fitting.problem import Bounds, Model, Problem
+from dqme.fitting.problem import Bounds, Problem
 
 
 def as_problem(
@@ -42,7 +43,7 @@ def as_problem(
             f"{' when sigma is not given' if sigma is None else ''}."
         )
     return Problem(
-        model=Model(model),
+        model=Closure(model, name="model"),
         x=x,
         y=y,
         sigma=sigma,

@@ -4,31 +4,15 @@ The solver, the derivative rule and the error estimate know only those two vecto
 """
 
 from collections.abc import Callable
-from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
+from dqme._closure import Closure
+
 Residuals = Callable[[Array], Array]
-
-
-class Model(eqx.Module):
-    """The user's callable as a pytree of arrays, so that it can enter and leave `jit`."""
-
-    arrays: PyTree
-    rest: tuple[Any, ...] = eqx.field(static=True)
-    structure: Any = eqx.field(static=True)
-
-    def __init__(self, function: Callable[..., Any]) -> None:
-        leaves, self.structure = jax.tree.flatten(function)
-        self.arrays = [leaf if eqx.is_array(leaf) else None for leaf in leaves]
-        self.rest = tuple(None if eqx.is_array(leaf) else leaf for leaf in leaves)
-
-    def __call__(self, params: dict[str, Any], x: PyTree) -> Array:
-        leaves = [a if b is None else b for a, b in zip(self.arrays, self.rest, strict=True)]
-        return jnp.asarray(jax.tree.unflatten(self.structure, leaves)(params, x))
 
 
 class Bounds(eqx.Module):
@@ -48,7 +32,7 @@ class Bounds(eqx.Module):
 class Problem(eqx.Module):
     """Everything that defines a fit. Only the model and the names select a compiled program."""
 
-    model: Model
+    model: Closure
     x: PyTree
     y: Array
     sigma: Array | None

@@ -5,9 +5,10 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
+from dqme._closure import Closure
 from dqme._failure import is_traced
 from dqme.fitting.arguments import as_points
-from dqme.fitting.problem import Model, Problem
+from dqme.fitting.problem import Problem
 from dqme.fitting.report import report
 
 
@@ -140,5 +141,5 @@ class FitResult(eqx.Module):
 
 
 @jax.jit
-def _predict(model: Model, params: dict[str, Array], x: PyTree) -> Array:
+def _predict(model: Closure, params: dict[str, Array], x: PyTree) -> Array:
     return model(params, x)

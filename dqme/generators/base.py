@@ -13,17 +13,23 @@ from jaxtyping import Array, ArrayLike, Float, Inexact
 
 from dqme._checks import as_real
 from dqme._compile import kernel
+from dqme._failure import Status, is_traced, nan_unless, raise_on_failure
 from dqme._limits import check_dense_size
 from dqme._precision import epsilon
+from dqme.generators.hamiltonians import is_hermitian_at
 from dqme.generators.spaces import Space
-from dqme.linalg.basics import magnitude
+from dqme.linalg.basics import magnitude, spectral_bound
 from dqme.linalg.exponential import Restore
+from dqme.operators.convert import as_state
+from dqme.signals.base import Elementary, Signal
+from dqme.signals.pieces import find
 
 
 class Generator(eqx.Module):
     """An equation of motion. Call it for the derivative of a state, and add two with `+`.
 
-    A new equation defines `space`, `apply` and `build_matrix`, and then works with every solver.
+    A new equation defines `space` and `build_matrix`, and then works with every solver. With
+    `apply` and `norm_bound` as well, it works without its matrix.
     """
 
     @property
@@ -32,12 +38,43 @@ class Generator(eqx.Module):
         """The states that it acts on."""
 
     @abc.abstractmethod
+    def build_matrix(self, t: Array) -> Array:
+        """Return the matrix of the equation at time `t`, on stacked columns."""
+
     def apply(self, t: Array, state: Array) -> Array:
         """Return the derivative of `state`, which has the shape of the space."""
+        return (self.build_matrix(t) @ state.T.reshape(-1)).reshape(state.shape).T
 
-    @abc.abstractmethod
-    def build_matrix(self, t: Array) -> Array:
-        """Return the matrix of `apply`, on stacked columns."""
+    def norm_bound(self, t: Array) -> Array:
+        """Return an upper bound on the norm of the matrix."""
+        return spectral_bound(self.build_matrix(t))
+
+    def frozen(self, t: ArrayLike) -> "Generator":
+        """Return a generator that is equal to this one at time `t`, and cheap to apply there."""
+        return self
+
+    def tabulated(self) -> "Generator":
+        """Return an equal generator whose `coordinate_matrix` is cheap at many times."""
+        return self
+
+    def sized(self, dimension: int) -> "Generator":
+        """Return the generator on `dimension` levels, if it has no size of its own."""
+        return self
+
+    @property
+    def is_linear(self) -> bool:
+        """Whether it is linear in the state."""
+        return True
+
+    @property
+    def is_constant(self) -> bool:
+        """Whether it is linear and holds no signal."""
+        return self.is_linear and not find(self, Signal)
+
+    @property
+    def is_stepwise(self) -> bool:
+        """Whether it is linear, and constant between the edges of its signals."""
+        return self.is_linear and all(signal.is_stepwise for signal in find(self, Elementary))
 
     @property
     def is_real(self) -> bool:
@@ -58,12 +95,13 @@ class Generator(eqx.Module):
         self, t: Float[ArrayLike, ""], rho: Inexact[ArrayLike, "..."]
     ) -> Inexact[Array, "..."]:
         r"""Return $d\rho/dt$ at time `t`, without forming the matrix."""
-        return _apply(self, as_real(t, "t", 0), self.space.as_state(rho, "rho"))
+        generator, state = self.with_state(rho, "rho")
+        return _checked(*_apply(generator, as_real(t, "t", 0), state))
 
     def matrix(self, t: Float[ArrayLike, ""] = 0.0) -> Inexact[Array, "n n"]:
         """Return the Liouvillian at time `t`, which acts on `vec(rho)`."""
         self.check_dense()
-        return _build_matrix(self, as_real(t, "t", 0))
+        return _checked(*_build_matrix(self, as_real(t, "t", 0)))
 
     def __add__(self, other: "Generator") -> "Generator":
         if not isinstance(other, Generator):
@@ -71,28 +109,46 @@ class Generator(eqx.Module):
                 f"A generator adds to another generator, not to {type(other).__name__}. "
                 "Wrap a Hamiltonian as Lindblad(hamiltonian)."
             )
-        ours, theirs = self.space, other.space
+        left, right = self.sized(other.space.dimension), other.sized(self.space.dimension)
+        ours, theirs = left.space, right.space
         if type(ours) is not type(theirs) or ours.shape != theirs.shape:
             raise ValueError(
                 f"The left generator acts on {ours.noun} of shape {ours.shape}, but the right "
                 f"one on {theirs.noun} of shape {theirs.shape}."
             )
-        return Sum(self.terms + other.terms)
+        return Sum(left.terms + right.terms)
 
     def __radd__(self, other: Any) -> "Generator":
         # The built-in sum() starts from the integer 0.
         return self if isinstance(other, int) and other == 0 else self + other
 
+    def with_state(self, value: Any, name: str) -> tuple["Generator", Array]:
+        """Return the generator, now of a known size, and a user's state for it, checked."""
+        generator = self if self.space.dimension else self.sized(len(as_state(value, name)))
+        return generator, generator.space.as_state(value, name)
+
     def check_dense(self) -> None:
-        """Refuse if the matrix would be past the limit on dense arrays."""
+        """Refuse if there is no matrix, or if it would be past the limit on dense arrays."""
+        if not self.is_linear:
+            raise ValueError(
+                "A nonlinear generator has no matrix. It works with evolve(), by the default "
+                "method or methods.ODE(), and with steady_state(generator, initial=...)."
+            )
         check_dense_size(
-            (self.space.size,) * 2, "The Liouvillian", "generator(t, rho) applies it without one."
+            (self.space.size,) * 2,
+            "The Liouvillian",
+            "methods.Taylor() and methods.ODE() need no matrix.",
         )
 
     def coordinate_matrix(self, t: ArrayLike = 0.0) -> Array:
         """Return the matrix in the coordinates of the space."""
         self.check_dense()
         return self.space.encode_map(self.build_matrix(jnp.asarray(t)), self.is_real)
+
+    def apply_coordinates(self, t: Array, x: Array) -> Array:
+        """Return the derivative of a vector of coordinates, real if `x` is."""
+        change = self.space.encode(self.apply(t, self.space.decode(x)))
+        return change if jnp.iscomplexobj(x) else change.real
 
     def restorer(self, matrix: Array) -> Restore:
         """Return what keeps probability exact while the exponential of `matrix` is squared."""
@@ -124,6 +180,10 @@ class Sum(Generator):
         return self.parts[0].space
 
     @property
+    def is_linear(self) -> bool:
+        return all(part.is_linear for part in self.parts)
+
+    @property
     def is_real(self) -> bool:
         return all(part.is_real for part in self.parts)
 
@@ -141,15 +201,38 @@ class Sum(Generator):
     def build_matrix(self, t: Array) -> Array:
         return self._total(lambda part: part.build_matrix(t))
 
+    def coordinate_matrix(self, t: ArrayLike = 0.0) -> Array:
+        return self._total(lambda part: part.coordinate_matrix(t))
+
+    def norm_bound(self, t: Array) -> Array:
+        return self._total(lambda part: part.norm_bound(t))
+
+    def frozen(self, t: ArrayLike) -> Generator:
+        return Sum(tuple(part.frozen(t) for part in self.parts))
+
+    def tabulated(self) -> Generator:
+        return Sum(tuple(part.tabulated() for part in self.parts))
+
+    def sized(self, dimension: int) -> Generator:
+        return Sum(tuple(part.sized(dimension) for part in self.parts))
+
     def _total(self, contribution: Callable[[Generator], Array]) -> Array:
         return functools.reduce(operator.add, map(contribution, self.parts))
 
 
 @kernel
-def _apply(generator: Generator, t: Array, state: Array) -> Array:
-    return generator.apply(t, generator.space.promote(state))
+def _apply(generator: Generator, t: Array, state: Array) -> tuple[Array, Array]:
+    hermitian = is_hermitian_at(generator, t)
+    return nan_unless(hermitian, generator.apply(t, generator.space.promote(state))), hermitian
 
 
 @kernel
-def _build_matrix(generator: Generator, t: Array) -> Array:
-    return generator.build_matrix(t)
+def _build_matrix(generator: Generator, t: Array) -> tuple[Array, Array]:
+    hermitian = is_hermitian_at(generator, t)
+    return nan_unless(hermitian, generator.build_matrix(t)), hermitian
+
+
+def _checked(result: Array, hermitian: Array) -> Array:
+    if not is_traced(result, hermitian) and not hermitian:
+        raise_on_failure(Status.NOT_HERMITIAN, result)
+    return result

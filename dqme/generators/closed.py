@@ -5,21 +5,15 @@ from typing import Any
 from jaxtyping import Array
 
 from dqme.generators.base import Generator
+from dqme.generators.hamiltonians import Operator, as_hamiltonian, hamiltonian_at
 from dqme.generators.spaces import Kets, Space
-from dqme.linalg.basics import hermitian_part
-from dqme.operators.convert import as_operator, checked_hermitian
-
-
-def as_hamiltonian(value: Any, name: str) -> Array:
-    """Return a Hermitian operator."""
-    remedy = "Add the missing conjugate terms, and describe losses by jump operators."
-    return checked_hermitian(as_operator(value, name), name, remedy)
+from dqme.signals.pieces import with_clocks
 
 
 class Schrodinger(Generator):
     """dψ/dt = −i H ψ."""
 
-    hamiltonian: Array
+    hamiltonian: Operator
 
     @property
     def space(self) -> Space:
@@ -29,15 +23,12 @@ class Schrodinger(Generator):
     def is_real(self) -> bool:
         return False
 
-    def apply(self, t: Array, state: Array) -> Array:
-        return self.build_matrix(t) @ state
-
     def build_matrix(self, t: Array) -> Array:
-        return -1j * hermitian_part(self.hamiltonian)
+        return -1j * hamiltonian_at(self.hamiltonian, t)
 
 
 def as_generator(value: Any) -> Generator:
-    """Return a generator as it is, and a bare Hamiltonian as its Schrödinger equation."""
-    if isinstance(value, Generator):
-        return value
-    return Schrodinger(as_hamiltonian(value, "generator (a Hamiltonian)"))
+    """Return a generator, or for a bare Hamiltonian its Schrödinger equation, ready to solve."""
+    if not isinstance(value, Generator):
+        value = Schrodinger(as_hamiltonian(value, "generator (a Hamiltonian)"))
+    return with_clocks(value)

@@ -8,12 +8,16 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float
 
 from dqme._checks import as_real, check_same_shape
+from dqme.generators.affine import Affine
 from dqme.generators.base import Generator
-from dqme.generators.closed import as_hamiltonian
+from dqme.generators.hamiltonians import Operator, as_hamiltonian, hamiltonian_at
 from dqme.generators.sandwich import Factors, Sandwich
 from dqme.generators.spaces import DensityMatrices, Space
 from dqme.linalg.basics import hermitian_part
 from dqme.operators.convert import as_list, as_operator, stack
+from dqme.operators.driven import Driven, as_driven, at
+from dqme.signals.base import Signal, is_complex
+from dqme.signals.pieces import find
 
 
 class Lindblad(Sandwich):
@@ -28,22 +32,27 @@ class Lindblad(Sandwich):
         rates: The rates $\gamma_k$, 1 by default. Give a rate here rather than as a square root
             in its operator, which has no derivative at zero. A rate may be negative.
 
+    The Hamiltonian and the jump operators may be driven, and a rate may be a real signal.
+
     >>> atom = dqme.Lindblad(dqme.sigmaz(), [dqme.sigmam()], rates=[0.5])
     >>> print(atom(0.0, dqme.basis(2, 0)).diagonal().real)
     [-0.5  0.5]
     """
 
-    hamiltonian: Array
-    jumps: Array
-    rates: Array
+    hamiltonian: Operator
+    jumps: Array | tuple[Operator, ...]
+    rates: Array | tuple[Array | Signal, ...]
 
     def __init__(
         self,
-        hamiltonian: Complex[ArrayLike, "d d"] | None,
-        jumps: Sequence[Complex[ArrayLike, "d d"]] = (),
-        rates: Sequence[Float[ArrayLike, ""]] | Float[ArrayLike, " m"] | None = None,
+        hamiltonian: Complex[ArrayLike, "d d"] | Driven | None,
+        jumps: Sequence[Complex[ArrayLike, "d d"] | Driven] = (),
+        rates: Sequence[Float[ArrayLike, ""] | Signal] | Float[ArrayLike, " m"] | None = None,
     ):
-        operators = [as_operator(op, f"jumps[{i}]") for i, op in enumerate(as_list(jumps, "jumps"))]
+        operators: list[Any] = [
+            op if isinstance(op, Driven) else as_operator(op, f"jumps[{i}]")
+            for i, op in enumerate(as_list(jumps, "jumps"))
+        ]
         if hamiltonian is not None:
             self.hamiltonian, reference = as_hamiltonian(hamiltonian, "hamiltonian"), "hamiltonian"
         elif operators:
@@ -52,24 +61,91 @@ class Lindblad(Sandwich):
             raise ValueError("hamiltonian is None and jumps is empty, so the size is unknown.")
         for i, op in enumerate(operators):
             check_same_shape(op, f"jumps[{i}]", self.hamiltonian, reference)
-        self.jumps = stack(operators, self.hamiltonian.shape)
-        self.rates = as_real(np.ones(len(operators)) if rates is None else rates, "rates")
-        if self.rates.shape != (len(operators),):
-            raise ValueError(
-                f"rates has shape {self.rates.shape}, but must have shape {(len(operators),)}: "
-                "one rate for each of the jumps."
-            )
+        # One stack compiles as fast for a hundred jumps as for one.
+        driven = any(isinstance(op, Driven) for op in operators)
+        self.jumps = tuple(operators) if driven else stack(operators, self.hamiltonian.shape)
+        self.rates = _as_rates(rates, len(operators))
 
     @property
     def space(self) -> Space:
         return DensityMatrices(self.hamiltonian.shape[-1])
 
-    def factors(self, t: Array) -> Factors:
-        weighted = self.rates[:, None, None] * self.jumps
-        loss = jnp.einsum("mki,mkj->ij", self.jumps.conj(), weighted)
-        return Factors(-1j * hermitian_part(self.hamiltonian) - loss / 2, weighted, self.jumps)
+    def channels(self, t: ArrayLike) -> tuple[Array, Array]:
+        """Return the stacks of jump operators and of rates at time `t`."""
+        jumps, rates, t = self.jumps, self.rates, jnp.asarray(t)
+        if isinstance(jumps, tuple):
+            jumps = jnp.stack([at(jump, t) for jump in jumps])
+        if isinstance(rates, tuple):
+            rates = jnp.stack([r.value(t) if isinstance(r, Signal) else r for r in rates])
+        return jumps, rates
+
+    def frozen(self, t: ArrayLike) -> Factors:
+        return _factors(hamiltonian_at(self.hamiltonian, jnp.asarray(t)), *self.channels(t))
+
+    def tabulated(self) -> Generator:
+        if isinstance(self.jumps, tuple):  # quadratic in the signals of a jump operator
+            return self
+        h, jumps = as_driven(self.hamiltonian, "hamiltonian"), self.jumps
+
+        def matrix(hamiltonian: Any, jumps: Array, rates: Any) -> Array:
+            return _factors(
+                hermitian_part(hamiltonian), jumps, jnp.asarray(rates)
+            ).coordinate_matrix()
+
+        terms = []
+        for signal, op in zip(h.signals, h.operators, strict=True):
+            parts = (
+                [(signal.real, op), (signal.imag, 1j * op)]
+                if is_complex(signal)
+                else [(signal, op)]
+            )
+            terms += [(part, matrix(x, jumps[:0], ())) for part, x in parts]
+        rates: Any = self.rates
+        if isinstance(rates, tuple):
+            driven = [i for i, rate in enumerate(rates) if isinstance(rate, Signal)]
+            terms += [(rates[i], matrix(0 * h.constant, jumps[i : i + 1], (1.0,))) for i in driven]
+            rates = [0.0 if i in driven else rate for i, rate in enumerate(rates)]
+        matrices = [matrix(h.constant, jumps, rates), *(slope for _, slope in terms)]
+        return Affine([signal for signal, _ in terms], matrices, self.space)
 
 
-def as_open_generator(value: Any) -> Generator:
-    """Return a generator as it is, and a bare Hamiltonian as its von Neumann equation."""
-    return value if isinstance(value, Generator) else Lindblad(value)
+def _factors(hamiltonian: Array, jumps: Array, rates: Array) -> Factors:
+    weighted = rates[:, None, None] * jumps
+    loss = jnp.einsum("mki,mkj->ij", jumps.conj(), weighted)
+    return Factors(-1j * hamiltonian - loss / 2, weighted, jumps)
+
+
+def _as_rates(value: Any, count: int) -> Any:
+    if isinstance(value, Signal):
+        raise ValueError("rates must be a list. Write a single one as [signal].")
+    rates: Any
+    if isinstance(value, list | tuple) and any(isinstance(rate, Signal) for rate in value):
+        rates = tuple(_as_rate(rate, f"rates[{i}]") for i, rate in enumerate(value))
+        shape: tuple[int, ...] = (len(rates),)
+    else:
+        rates = as_real(np.ones(count) if value is None else value, "rates")
+        shape = rates.shape
+    if shape != (count,):
+        raise ValueError(
+            f"rates has shape {shape}, but must have shape {(count,)}: one for each of the jumps."
+        )
+    return rates
+
+
+def _as_rate(value: Any, name: str) -> Array | Signal:
+    if not isinstance(value, Signal):
+        return as_real(value, name, 0)
+    if is_complex(value):
+        raise ValueError(f"{name} is a complex signal, but must be real. Pass signal.real.")
+    return value
+
+
+def as_constant_generator(value: Any, what: str) -> Generator:
+    """Return a generator without signals; for a bare Hamiltonian, its von Neumann equation."""
+    generator = value if isinstance(value, Generator) else Lindblad(value)
+    if find(generator, Signal):
+        raise ValueError(
+            f"generator is driven, so it has no {what}. Use evolve(); or remove the drive by "
+            "going to its rotating frame."
+        )
+    return generator

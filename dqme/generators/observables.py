@@ -1,5 +1,6 @@
 """Observables as users pass them, a list or a dict, and expectation values in the same form."""
 
+from collections import OrderedDict
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -21,7 +22,8 @@ class Observables(eqx.Module):
 
     def label(self, values: Array) -> Expectations:
         """Return one row of `values` for each observable, as an array or as a dict."""
-        return values if self.names is None else dict(zip(self.names, values, strict=True))
+        # JAX would sort the keys of a plain dict.
+        return values if self.names is None else OrderedDict(zip(self.names, values, strict=True))
 
 
 def as_observables(value: ObservablesLike | None, space: Space) -> Observables | None:

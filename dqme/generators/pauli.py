@@ -6,6 +6,8 @@ from jaxtyping import Array, ArrayLike, Float
 from dqme._checks import as_real
 from dqme.generators.base import Generator
 from dqme.generators.spaces import Populations, Space
+from dqme.operators.driven import Driven, at
+from dqme.signals.base import is_complex
 
 
 class Pauli(Generator):
@@ -13,15 +15,21 @@ class Pauli(Generator):
 
     Args:
         rates: $W$, where `rates[a, b]` is the rate from `b` to `a`. The diagonal has no effect.
+            It may be driven, as in `constant + signal * matrix`.
 
     >>> print(dqme.steady_state(dqme.Pauli([[0, 1], [3, 0]])))
     [0.25 0.75]
     """
 
-    rates: Array
+    rates: Array | Driven
 
-    def __init__(self, rates: Float[ArrayLike, "d d"]):
-        self.rates = as_real(rates, "rates", 2)
+    def __init__(self, rates: Float[ArrayLike, "d d"] | Driven):
+        if not isinstance(rates, Driven):
+            self.rates = as_real(rates, "rates", 2)
+        elif any(map(is_complex, rates.signals)):
+            raise ValueError("rates holds a complex signal, but must be real. Pass signal.real.")
+        else:
+            self.rates = rates.map(lambda term: as_real(term, "rates"))
         if self.rates.shape[0] != self.rates.shape[1]:
             raise ValueError(f"rates has shape {self.rates.shape}, but must be a square matrix.")
 
@@ -29,9 +37,6 @@ class Pauli(Generator):
     def space(self) -> Space:
         return Populations(self.rates.shape[-1])
 
-    def apply(self, t: Array, state: Array) -> Array:
-        return self.build_matrix(t) @ state
-
     def build_matrix(self, t: Array) -> Array:
-        gains = jnp.where(jnp.eye(self.space.size, dtype=bool), 0, self.rates)
+        gains = jnp.where(jnp.eye(self.space.size, dtype=bool), 0, at(self.rates, t))
         return gains - jnp.diag(gains.sum(axis=0))

@@ -1,43 +1,56 @@
 """The form dρ/dt = K ρ + ρ K† + Σ A ρ B† that Lindblad and Redfield equations share."""
 
 import abc
-from typing import NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike
 
 from dqme.generators.base import Generator
-from dqme.linalg.basics import adjoint
+from dqme.generators.spaces import DensityMatrices, Space
+from dqme.linalg.basics import adjoint, spectral_bound
 
 
-class Factors(NamedTuple):
+class Factors(Generator):
     """K, of shape (d, d), and the stacks of A and of B, of shape (m, d, d)."""
 
     k: Array
     a: Array
     b: Array
 
-    def apply(self, rho: Array) -> Array:
-        """Return K ρ + ρ K† + Σ A ρ B†, in O(m d³)."""
-        jumps = jnp.einsum("mik,mjk->ij", self.a @ rho, self.b.conj())
-        return self.k @ rho + rho @ adjoint(self.k) + jumps
+    @property
+    def space(self) -> Space:
+        return DensityMatrices(self.k.shape[-1])
 
-    def matrix(self) -> Array:
-        """Return the matrix of `apply` on stacked columns."""
+    def apply(self, t: Array, state: Array) -> Array:
+        jumps = jnp.einsum("mik,mjk->ij", self.a @ state, self.b.conj())
+        return self.k @ state + state @ adjoint(self.k) + jumps
+
+    def build_matrix(self, t: Array) -> Array:
         one = jnp.eye(len(self.k))
         jumps = jnp.einsum("mjl,mik->jilk", self.b.conj(), self.a).reshape(one.size, one.size)
         return jnp.kron(one, self.k) + jnp.kron(self.k.conj(), one) + jumps
 
+    def norm_bound(self, t: Array) -> Array:
+        # A common energy cancels between K ρ and ρ K†.
+        energies = self.k.diagonal().imag
+        centred = self.k - 0.5j * (energies.max() + energies.min()) * jnp.eye(len(self.k))
+        return 2 * spectral_bound(centred) + jnp.sum(
+            spectral_bound(self.a) * spectral_bound(self.b)
+        )
+
 
 class Sandwich(Generator):
-    """An equation that is given by its `Factors`."""
+    """An equation that is given by its `Factors` at each time."""
 
     @abc.abstractmethod
-    def factors(self, t: Array) -> Factors:
+    def frozen(self, t: ArrayLike) -> Factors:
         """Return the factors at time `t`."""
 
     def apply(self, t: Array, state: Array) -> Array:
-        return self.factors(t).apply(state)
+        return self.frozen(t).apply(t, state)
 
     def build_matrix(self, t: Array) -> Array:
-        return self.factors(t).matrix()
+        return self.frozen(t).build_matrix(t)
+
+    def norm_bound(self, t: Array) -> Array:
+        return self.frozen(t).norm_bound(t)

@@ -39,6 +39,12 @@ def one_norm(a: Array) -> Array:
     return magnitude(a).sum(axis=0).max()
 
 
+def spectral_bound(a: Array) -> Array:
+    """Return an upper bound on the largest singular value, over the last two axes."""
+    size = magnitude(a)
+    return jnp.sqrt(size.sum(axis=-1).max(axis=-1)) * jnp.sqrt(size.sum(axis=-2).max(axis=-1))
+
+
 def probes(*shape: int) -> np.ndarray:
     """Return fixed numbers of order one, with no pattern that a model could share."""
     rng = np.random.default_rng(0)

@@ -6,7 +6,7 @@ is shared by the batch, so a skipped step costs nothing under `vmap` either.
 """
 
 from collections.abc import Callable
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import equinox.internal as eqxi
 import jax
@@ -29,6 +29,15 @@ def batch_max(count: Array) -> Array:
     return eqxi.unvmap_max(count.astype(jnp.int32))
 
 
+def run_if(flag: Array, work: Callable, skip: Callable, operand: Any) -> Any:
+    """Do `work` if `flag` holds anywhere in the batch. Reverse mode stores only the operand."""
+    # Outside the branch: inside, a loop would store the branch's constants at every step.
+    branch = jax.checkpoint(
+        lambda x: jax.lax.cond(batch_any(flag), work, skip, x), prevent_cse=False
+    )
+    return branch(operand)
+
+
 def bounded_while(
     unfinished: Callable[[Carry], Array],
     step: Callable[[Carry], Carry],
@@ -46,10 +55,9 @@ def bounded_while(
         return bounded_while(unfinished, step, carry, tuple(inner)) if inner else step(carry)
 
     def maybe_block(carry: Carry, _: None) -> tuple[Carry, None]:
-        return jax.lax.cond(batch_any(unfinished(carry)), block, lambda same: same, carry), None
+        return run_if(unfinished(carry), block, lambda same: same, carry), None
 
-    checkpointed = jax.checkpoint(maybe_block, prevent_cse=False)
-    return jax.lax.scan(checkpointed, carry, length=length)[0]
+    return jax.lax.scan(maybe_block, carry, length=length)[0]
 
 
 def repeat(

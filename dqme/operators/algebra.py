@@ -1,5 +1,7 @@
 """Adjoints and commutators."""
 
+from typing import Any
+
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Complex
 
@@ -7,10 +9,13 @@ from dqme._checks import check_same_shape
 from dqme._compile import full_precision
 from dqme.linalg.basics import adjoint
 from dqme.operators.convert import as_complex, as_operator
+from dqme.operators.driven import Driven
 
 
-def dagger(a: Complex[ArrayLike, "..."]) -> Complex[Array, "..."]:
-    """Return the conjugate transpose of an operator, or the conjugate of a ket."""
+def dagger(a: Complex[ArrayLike, "..."] | Driven) -> Any:
+    """Return the conjugate transpose of an operator, driven or not, or the conjugate of a ket."""
+    if isinstance(a, Driven):
+        return a.dagger()
     array = jnp.asarray(as_complex(a, "a"))
     return adjoint(array) if array.ndim >= 2 else array.conj()
 

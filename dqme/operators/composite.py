@@ -14,9 +14,10 @@ from dqme._checks import as_count
 from dqme._compile import kernel
 from dqme._limits import check_dense_size
 from dqme.operators.convert import as_operator, as_state
+from dqme.operators.driven import Driven, as_driven, product
 
 
-def _as_parts(ops: tuple[Any, ...]) -> list[Array]:
+def _as_parts(ops: tuple[Any, ...]) -> list[Any]:
     """Return all kets or all operators, given one by one or as a single list."""
     if (
         len(ops) == 1
@@ -26,9 +27,11 @@ def _as_parts(ops: tuple[Any, ...]) -> list[Array]:
         ops = tuple(ops[0])
     if not ops:
         raise ValueError("ops is empty, but must hold at least one operator or ket.")
-    parts = [as_state(op, f"ops[{i}]") for i, op in enumerate(ops)]
+    parts = [
+        op if isinstance(op, Driven) else as_state(op, f"ops[{i}]") for i, op in enumerate(ops)
+    ]
     for i, part in enumerate(parts):
-        if part.ndim != parts[0].ndim:
+        if len(part.shape) != len(parts[0].shape):
             raise ValueError(
                 f"ops[{i}] has shape {part.shape}, but ops[0] has shape {parts[0].shape}. "
                 "Turn the kets into matrices with density_matrix()."
@@ -40,15 +43,18 @@ def _as_dims(dims: Sequence[int]) -> tuple[int, ...]:
     return tuple(as_count(d, f"dims[{i}]") for i, d in enumerate(dims))
 
 
-def tensor(*ops: Complex[ArrayLike, "..."]) -> Complex[Array, "..."]:
+def tensor(*ops: Complex[ArrayLike, "..."] | Driven) -> Any:
     """Return the tensor product of operators, or of kets. The first index varies slowest.
 
     >>> print(dqme.tensor(dqme.basis(2, 1), dqme.basis(2, 0)).real)
     [0. 0. 1. 0.]
     """
     parts = _as_parts(ops)
-    size = math.prod(len(part) for part in parts)
-    check_dense_size((size,) * parts[0].ndim, "The tensor product", "Use fewer levels.")
+    size = math.prod(part.shape[0] for part in parts)
+    check_dense_size((size,) * len(parts[0].shape), "The tensor product", "Use fewer levels.")
+    if any(isinstance(part, Driven) for part in parts):
+        driven = [as_driven(part, "ops") for part in parts]
+        return functools.reduce(functools.partial(product, jnp.kron), driven)
     return _kron(parts)
 
 
@@ -59,16 +65,18 @@ def _kron(parts: list[Array]) -> Array:
 
 def direct_sum(*ops: Complex[ArrayLike, "..."]) -> Complex[Array, "..."]:
     """Return the block-diagonal matrix of operators, or the concatenation of kets."""
-    parts = _as_parts(ops)
+    parts = [as_state(part, f"ops[{i}]") for i, part in enumerate(_as_parts(ops))]
     return jnp.concatenate(parts) if parts[0].ndim == 1 else block_diag(*parts)
 
 
-def embed(op: Complex[ArrayLike, "n n"], site: int, dims: Sequence[int]) -> Complex[Array, "d d"]:
+def embed(op: Complex[ArrayLike, "n n"] | Driven, site: int, dims: Sequence[int]) -> Any:
     """Return `op` on the part `site` of a system of sizes `dims`, and the identity on the rest.
 
     >>> print(dqme.embed(dqme.sigmaz(), 1, (2, 2)).diagonal().real)
     [ 1. -1.  1. -1.]
     """
+    if isinstance(op, Driven):
+        return op.map(lambda term: embed(term, site, dims))
     op, dims = as_operator(op, "op"), _as_dims(dims)
     site = as_count(site, "site", 0, below=len(dims))
     if len(op) != dims[site]:

@@ -20,7 +20,12 @@ def as_complex(value: Any, name: str) -> Array:
 
 def as_operator(value: Any, name: str) -> Array:
     """Return a complex square matrix."""
-    array = as_complex(value, name)
+    return as_square(value, name).astype(complex_dtype())
+
+
+def as_square(value: Any, name: str) -> Array:
+    """Return a square matrix, real or complex as given."""
+    array = as_array(value, name)
     if array.ndim != 2 or array.shape[0] != array.shape[1] or array.size == 0:
         raise ValueError(f"{name} has shape {array.shape}, but must be a square matrix.")
     return array

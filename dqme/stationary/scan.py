@@ -11,7 +11,7 @@ from dqme._compile import kernel
 from dqme._failure import Status, is_traced, nan_unless, raise_on_failure
 from dqme._limits import check_dense_size
 from dqme.generators.base import Generator
-from dqme.generators.lindblad import Lindblad, as_open_generator
+from dqme.generators.lindblad import Lindblad, as_constant_generator
 from dqme.generators.observables import Expectations, Observables, ObservablesLike, as_observables
 from dqme.generators.spaces import DensityMatrices
 from dqme.linalg.kernels import border
@@ -39,7 +39,7 @@ def steady_state_scan(
     >>> print(line[:, 0, 0].real.round(6))
     [0.25     0.333333 0.25    ]
     """
-    generator = as_open_generator(generator)
+    generator = as_constant_generator(generator, "steady state")
     space = generator.space
     if not isinstance(space, DensityMatrices):
         raise ValueError(

@@ -8,9 +8,10 @@ from jaxtyping import Array, ArrayLike, Inexact
 from dqme._compile import kernel
 from dqme._failure import Status, nan_unless, raise_on_failure
 from dqme.generators.base import Generator
-from dqme.generators.lindblad import as_open_generator
+from dqme.generators.lindblad import as_constant_generator
 from dqme.stationary.direct import Direct
 from dqme.stationary.method import StationaryMethod
+from dqme.stationary.newton import Newton
 
 
 def steady_state(
@@ -25,7 +26,8 @@ def steady_state(
         generator: A constant equation.
         initial: Where there are several steady states, selects the long-time average of the
             evolution from this state. Derivatives then hold along changes that keep their number.
-        method: `methods.Direct()`, the default.
+            For a nonlinear generator it is required, and seeds the search.
+        method: `methods.Direct()` by default, or `methods.Newton()` if the generator is nonlinear.
 
     Raises:
         SolverError: If there are several steady states and no `initial`.
@@ -34,15 +36,17 @@ def steady_state(
     >>> round(float(dqme.steady_state(atom)[0, 0].real), 9)
     0.333333333
     """
-    generator = as_open_generator(generator)
+    generator = as_constant_generator(generator, "steady state")
     if method is None:
-        method = Direct()
+        method = Direct() if generator.is_linear else Newton()
     if not isinstance(method, StationaryMethod):
         raise ValueError(
             f"method is {method!r}, but must be a method for steady states from dqme.methods, "
             "such as dqme.methods.Direct()."
         )
-    start = None if initial is None else generator.space.as_state(initial, "initial")
+    start = None
+    if initial is not None:
+        generator, start = generator.with_state(initial, "initial")
     state, status = _steady_state(generator, start, method)
     raise_on_failure(status, state)
     return state

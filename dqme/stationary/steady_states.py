@@ -9,7 +9,7 @@ from jaxtyping import Array, Inexact
 from dqme._compile import kernel
 from dqme._failure import Status, is_traced, raise_on_failure
 from dqme.generators.base import Generator
-from dqme.generators.lindblad import as_open_generator
+from dqme.generators.lindblad import as_constant_generator
 from dqme.linalg.kernels import null_spaces
 from dqme.stationary.direct import balanced_matrix
 
@@ -25,7 +25,7 @@ def steady_states(generator: Generator | Any) -> Inexact[Array, "count ..."]:
     >>> len(dqme.steady_states(dqme.Lindblad(None, [dqme.sigmaz()])))
     2
     """
-    generator = as_open_generator(generator)
+    generator = as_constant_generator(generator, "steady states")
     vectors, null, status = _null_vectors(generator)
     if is_traced(vectors, generator):
         raise ValueError(

@@ -1,0 +1,56 @@
+"""What the methods with a fixed number of steps share."""
+
+import abc
+from typing import ClassVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from dqme._checks import as_count
+from dqme._failure import Status
+from dqme.dynamics.grid import TimeGrid
+from dqme.dynamics.method import Method, Orbit
+from dqme.dynamics.segments import Segment, march
+from dqme.generators.base import Generator
+from dqme.linalg.basics import matmul
+
+
+class FixedSteps(Method):
+    """`steps` equal steps of a given `order` on each segment."""
+
+    steps: int = eqx.field(static=True)
+    order: int = eqx.field(static=True)
+    orders: ClassVar[tuple[int, ...]]
+
+    def __check_init__(self) -> None:
+        as_count(self.steps, "steps")
+        if self.order not in self.orders:
+            raise ValueError(f"order is {self.order!r}, but must be one of {self.orders}.")
+
+    @abc.abstractmethod
+    def step(self, generator: Generator, t: Array, dt: Array, x: Array) -> Array:
+        """Take `x` from `t` to `t + dt`."""
+
+    def propagate(
+        self, generator: Generator, x: Array, grid: TimeGrid, rows: Array | None
+    ) -> Orbit:
+        return march(generator, x, grid, rows, self._cross, dense=True)
+
+    def _cross(self, segment: Segment, x: Array) -> tuple[Array, Array]:
+        generator, dt = segment.generator, segment.length / self.steps
+        if generator.is_stepwise:  # every step is then the same matrix
+            matrix = self.step(generator, segment.start, dt, jnp.eye(len(x), dtype=x.dtype))
+
+            def advance(x: Array, _: Array) -> tuple[Array, None]:
+                return matmul(matrix, x), None
+        else:
+
+            @jax.checkpoint
+            def advance(x: Array, t: Array) -> tuple[Array, None]:
+                return self.step(generator, t, dt, x), None
+
+        return jax.lax.scan(advance, x, segment.start + dt * jnp.arange(self.steps))[0], jnp.int32(
+            Status.SUCCESS
+        )

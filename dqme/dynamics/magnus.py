@@ -1,0 +1,36 @@
+"""The Magnus expansion."""
+
+import math
+
+import equinox as eqx
+from jaxtyping import Array
+
+from dqme.dynamics.fixed_steps import FixedSteps
+from dqme.dynamics.linear_map import exponentiate
+from dqme.generators.base import Generator
+from dqme.linalg.basics import matmul
+
+
+class Magnus(FixedSteps):
+    """One exponential for each step, so a closed system stays unitary whatever the step.
+
+    There is no error control: double `steps` to check convergence.
+
+    Args:
+        steps: The number of steps between two saved times. Where a signal has an edge between
+            them, each side takes that many.
+        order: 2 (the midpoint rule) or 4 (two Gauss points and their commutator).
+    """
+
+    order: int = eqx.field(static=True, default=4)
+    orders = (2, 4)
+
+    def step(self, generator: Generator, t: Array, dt: Array, x: Array) -> Array:
+        if self.order == 2:
+            return exponentiate(generator, dt * generator.coordinate_matrix(t + dt / 2), x)[0]
+        offset = math.sqrt(3) / 6
+        early, late = (
+            dt * generator.coordinate_matrix(t + (0.5 + s) * dt) for s in (-offset, offset)
+        )
+        exponent = (early + late) / 2 + offset / 2 * (matmul(late, early) - matmul(early, late))
+        return exponentiate(generator, exponent, x)[0]

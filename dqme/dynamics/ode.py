@@ -1,0 +1,223 @@
+"""Adaptive integration with Diffrax's solvers.
+
+The solvers take the steps, but the loop around them is ours. `diffeqsolve` checks its input
+through host callbacks, has no one adjoint that is quick to compile in both modes, and controls
+the error of the state alone, which leaves derivatives unchecked wherever the state is at rest.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import diffrax
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import optimistix as optx
+from jaxtyping import Array, ArrayLike, Float
+
+from dqme._checks import as_count, as_nonnegative
+from dqme._failure import Status
+from dqme._precision import epsilon
+from dqme.dynamics.grid import TimeGrid
+from dqme.dynamics.linear_map import limit_status, linear_map
+from dqme.dynamics.method import Method, Orbit
+from dqme.dynamics.segments import Segment, march
+from dqme.generators.base import Generator
+from dqme.linalg.basics import magnitude, probes
+from dqme.linalg.loops import bounded_while
+from dqme.signals.pieces import timescale
+
+# Up to this many coordinates, building the matrix at every stage beats the generator's action.
+_DENSE_SIZE = 100
+# A varying generator takes at least this many steps over the whole span.
+_FEWEST_STEPS = 32
+# The probe column serves derivatives, which are held less tightly than values.
+_PROBE_SLACK = 10
+
+
+class Stepping(NamedTuple):
+    """What passes from one segment to the next."""
+
+    x: Array
+    step: Array
+
+
+class _Progress(NamedTuple):
+    fraction: Array
+    y: Array
+    step: Array
+    solver_state: Any
+    count: Array
+
+
+class ODE(Method):
+    """Any Diffrax solver, explicit or implicit, restarted at every edge of a signal.
+
+    It integrates real numbers, and never steps further than a signal's timescale.
+
+    Args:
+        solver: The Diffrax solver. For fast decay take an implicit one, as `diffrax.Kvaerno5()`.
+        rtol: The error allowed in one step, relative to each entry of the state. The default is
+            1e-8, or 1e-5 in single precision.
+        atol: The same, relative to the state's largest entry. The default is `rtol`.
+        max_steps: The limit on the steps between two saved times or edges.
+        max_step: The longest step. A solver with no error estimate, such as `diffrax.Euler()`,
+            requires it and takes steps of that length.
+    """
+
+    solver: diffrax.AbstractSolver = eqx.field(static=True)
+    rtol: Array
+    atol: Array
+    max_step: Array | None
+    max_steps: int = eqx.field(static=True)
+
+    def __init__(
+        self,
+        solver: diffrax.AbstractSolver = diffrax.Tsit5(),  # noqa: B008 (solvers are immutable)
+        rtol: Float[ArrayLike, ""] | None = None,
+        atol: Float[ArrayLike, ""] | None = None,
+        *,
+        max_steps: int = 2**18,
+        max_step: Float[ArrayLike, ""] | None = None,
+    ):
+        if not isinstance(solver, diffrax.AbstractSolver):
+            raise ValueError(
+                f"solver is {solver!r}, but must be an object such as diffrax.Tsit5()."
+            )
+        if max_step is None and not isinstance(solver, diffrax.AbstractAdaptiveSolver):
+            raise ValueError(f"{type(solver).__name__} has no error estimate, so pass max_step=.")
+        self.solver = solver
+        self.rtol = as_nonnegative(max(1e-8, 84 * epsilon()) if rtol is None else rtol, "rtol")
+        self.atol = as_nonnegative(self.rtol if atol is None else atol, "atol", strictly=True)
+        self.max_step = (
+            None if max_step is None else as_nonnegative(max_step, "max_step", strictly=True)
+        )
+        self.max_steps = as_count(max_steps, "max_steps")
+
+    def check(self, generator: Generator) -> None:
+        """Accept every generator."""
+
+    def propagate(
+        self, generator: Generator, x: Array, grid: TimeGrid, rows: Array | None
+    ) -> Orbit:
+        n, k = x.shape
+        dense = generator.is_linear and n <= _DENSE_SIZE * min(k, 4)
+        # A derivative evolves in directions that the state need not visit. A generic extra
+        # column visits them all, and its error is controlled along with the state's.
+        probed = generator.is_linear and k < n
+        if probed:
+            x = jnp.concatenate([x, probes(n, 1)], axis=1)
+        span = jax.lax.stop_gradient(grid.times[-1] - grid.start)
+        slack = jnp.ones(x.shape[1]).at[k:].set(_PROBE_SLACK)
+
+        def cross(segment: Segment, carry: Stepping) -> tuple[Stepping, Array]:
+            return self.cross(segment, carry, dense, span, slack)
+
+        start = Stepping(x, jnp.asarray(jnp.inf, span.dtype))
+        return march(
+            generator, start, grid, rows, cross, dense=dense, coordinates=lambda c: c.x[:, :k]
+        )
+
+    def cross(
+        self,
+        segment: Segment,
+        carry: Stepping,
+        dense: bool,
+        span: Array,
+        slack: Array,
+        wanted: ArrayLike = True,
+    ) -> tuple[Stepping, Array]:
+        """Integrate over one segment, if `wanted`.
+
+        The variable is the fraction of the segment, so the length enters as a factor, and the
+        derivative with respect to an edge is that of a smooth equation.
+        """
+        is_complex = jnp.iscomplexobj(carry.x)
+
+        def to_real(x: Array) -> Array:
+            return jnp.concatenate([x.real, x.imag]) if is_complex else x
+
+        def from_real(y: Array) -> Array:
+            return jax.lax.complex(*jnp.split(y, 2)) if is_complex else y
+
+        def slope(fraction: Any, y: Array, segment: Segment) -> Array:
+            t = segment.start + fraction * segment.length
+            return segment.length * to_real(linear_map(segment.generator, t, dense)(from_real(y)))
+
+        length = jax.lax.stop_gradient(segment.length)
+        length = jnp.where(length > 0, length, 1)
+        pace = timescale(segment.generator)
+        varies = jnp.isfinite(pace) | (not segment.generator.is_linear)
+        longest = jnp.where(varies, jnp.minimum(pace, span / _FEWEST_STEPS), jnp.inf)
+        if self.max_step is not None:
+            longest = jnp.minimum(longest, jax.lax.stop_gradient(self.max_step))
+        longest = jnp.where(segment.length > 0, longest / length, 1)
+
+        term, solver, y = diffrax.ODETerm(slope), self._ready_solver(), to_real(carry.x)
+        adaptive = isinstance(solver, diffrax.AbstractAdaptiveSolver)
+
+        def unfinished(now: _Progress) -> Array:
+            return (now.fraction < 1) & (now.count < self.max_steps) & (now.step > 0)
+
+        def attempt(now: _Progress) -> _Progress:
+            # A finished batch element takes steps of zero length, which change nothing.
+            step = jnp.where(unfinished(now), jnp.minimum(now.step, longest), 0)
+            end = jnp.minimum(now.fraction + step, 1)
+            y, error, _, state, outcome = solver.step(
+                term, now.fraction, end, now.y, segment, now.solver_state, False
+            )
+            ratio = self._error_ratio(now.y, y, error, slack) if adaptive else jnp.zeros(())
+            ratio = jnp.where(outcome == diffrax.RESULTS.successful, ratio, jnp.inf)
+            accept = (ratio <= 1) & unfinished(now)
+            factor = jnp.clip(0.85 * ratio ** (-1 / (solver.error_order(term) or 1)), 0.1, 10)
+            proposal = (end - now.fraction) * factor
+            # A step cut short by the end of the segment says nothing against a longer one.
+            proposal = jnp.where(accept & (end == 1), jnp.maximum(proposal, now.step), proposal)
+            fraction, y, state = jax.tree.map(
+                lambda new, old: jnp.where(accept, new, old),
+                (end, y, state),
+                (now.fraction, now.y, now.solver_state),
+            )
+            step = jnp.where(unfinished(now), proposal, now.step)
+            return _Progress(fraction, y, step, state, now.count + unfinished(now))
+
+        first = jnp.where(segment.length > 0, carry.step / length, 1)
+        if adaptive:  # a first step far too long could overflow
+            rate = magnitude(slope(0.0, y, segment)).max(axis=0) / _column_sizes(y)
+            first = jnp.minimum(first, 1 / rate.max())
+        zero = jnp.zeros_like(length)
+        state = solver.init(term, zero, zero + 1, y, segment)
+        begin = _Progress(jnp.where(wanted, zero, 1), y, first, state, jnp.int32(0))
+        end = bounded_while(unfinished, attempt, begin, (math.ceil(self.max_steps ** (1 / 3)),) * 3)
+        broke = (end.fraction < 1) & (end.count < self.max_steps)
+        status = jnp.where(broke, Status.NOT_FINITE, limit_status(end.fraction < 1))
+        step = jnp.where((segment.length > 0) & wanted, end.step * length, carry.step)
+        return Stepping(from_real(end.y), step), status
+
+    def _error_ratio(self, before: Array, after: Array, error: Array, slack: Array) -> Array:
+        """Return the largest error over what is allowed, or infinity if it is not a number."""
+        size = jnp.maximum(magnitude(before), magnitude(after))
+        allowed = slack * jax.lax.stop_gradient(self.atol * _column_sizes(size) + self.rtol * size)
+        ratios = magnitude(error) / allowed
+        return jnp.where(jnp.isfinite(ratios).all(), ratios.max(), jnp.inf)
+
+    def _ready_solver(self) -> diffrax.AbstractSolver:
+        """Fill in the options that `diffeqsolve` would."""
+        solver = self.solver
+        if getattr(solver, "scan_kind", "") is None:  # the one kind with both modes
+            solver = eqx.tree_at(
+                lambda s: s.scan_kind, solver, "bounded", is_leaf=lambda x: x is None
+            )
+        if isinstance(solver, diffrax.AbstractImplicitSolver):
+            finder = solver.root_finder
+            if not eqx.is_array_like(finder.rtol):
+                tolerances = jax.lax.stop_gradient((self.rtol, self.atol))
+                finder = eqx.tree_at(
+                    lambda f: (f.rtol, f.atol, f.norm), finder, (*tolerances, optx.max_norm)
+                )
+            solver = eqx.tree_at(lambda s: s.root_finder, solver, finder)
+        return solver
+
+
+def _column_sizes(y: Array) -> Array:
+    return magnitude(y).max(axis=0) + jnp.finfo(y.dtype).tiny ** 0.5

@@ -1,0 +1,120 @@
+"""Time cut at every saved time and every edge of a signal, so that each segment is smooth."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from dqme._failure import Status
+from dqme.dynamics.grid import TimeGrid
+from dqme.dynamics.method import Orbit
+from dqme.generators.base import Generator
+from dqme.generators.hamiltonians import is_hermitian_at
+from dqme.linalg.basics import matmul
+from dqme.signals.pieces import edges_by_clock, pinned, prepared
+
+# Where in each segment a drive is checked: irregular, so that no harmonic vanishes at them all.
+_CHECKPOINTS = np.array([0.0, 0.137, 0.382, 0.5, 0.707, 0.931])
+
+
+class Segment(eqx.Module):
+    """A stretch of time, with the generator's signals held to their pieces on it."""
+
+    generator: Generator
+    start: Array
+    length: Array
+
+    @property
+    def middle(self) -> Array:
+        """The time half way through."""
+        return self.start + self.length / 2
+
+
+class Schedule(NamedTuple):
+    """All the segments, in order. Some may have zero length, and still have a derivative."""
+
+    starts: Array
+    lengths: Array
+    pieces: Array
+    """For each segment, the piece that each clock is on."""
+    saves: Array
+    """For each saved time after the start, the segment that ends there."""
+    status: Array
+
+
+def schedule(generator: Generator, grid: TimeGrid) -> Schedule:
+    """Merge the edges of a `prepared` generator with the saved times, and check its drives."""
+    times = grid.times[1:] if grid.t0 is None else grid.times
+    by_clock = edges_by_clock(generator)
+    owners = np.repeat(np.arange(len(by_clock) + 1), [*map(len, by_clock), len(times)])
+    nodes = jnp.concatenate([*by_clock, times])
+    # Stable, so an edge comes before a saved time that it coincides with.
+    order = (
+        jnp.argsort(jax.lax.stop_gradient(nodes))
+        if len(nodes) > len(times)
+        else np.arange(len(nodes))
+    )
+    ends, owners = nodes[order], jnp.asarray(owners)[order]
+    ends = jnp.where(
+        ends < grid.start, grid.start, jnp.where(ends > grid.times[-1], grid.times[-1], ends)
+    )
+    starts = jnp.concatenate([grid.start[None], ends])[:-1]
+    passed = owners[:, None] == np.arange(len(by_clock))
+    pieces = jnp.cumsum(passed, axis=0) - passed
+    saves = jnp.nonzero(owners == len(by_clock), size=len(times))[0]
+
+    def hermitian_on(pieces: Array, start: Array, end: Array) -> Array:
+        points = _CHECKPOINTS[3:4] if generator.is_stepwise else _CHECKPOINTS
+        check = jax.vmap(is_hermitian_at, (None, 0))
+        return check(pinned(generator, pieces), start + points * (end - start)).all() | (
+            end == start
+        )
+
+    hermitian = jax.vmap(hermitian_on)(pieces, *jax.lax.stop_gradient((starts, ends))).all()
+    ordered = jnp.all(jnp.array([jnp.all(edges[1:] >= edges[:-1]) for edges in by_clock]))
+    status = jnp.where(hermitian, Status.SUCCESS, Status.NOT_HERMITIAN)
+    status = jnp.where(ordered & jnp.isfinite(nodes).all(), status, Status.INVALID_INPUT)
+    return Schedule(starts, ends - starts, pieces, saves, status.astype(jnp.int32))
+
+
+def march(
+    generator: Generator,
+    x: Any,
+    grid: TimeGrid,
+    rows: Array | None,
+    cross: Callable[[Segment, Any], tuple[Any, Array]],
+    *,
+    dense: bool,
+    coordinates: Callable[[Any], Array] = lambda x: x,
+) -> Orbit:
+    """Take `x` over every segment with `cross`, which also returns a `Status`.
+
+    With `dense`, the generator's matrices are built ahead. `x` may be any pytree from which
+    `coordinates` reads the state.
+    """
+    generator = prepared(generator)
+    plan = schedule(generator, grid)
+    if dense:
+        generator = generator.tabulated()
+
+    def observe(x: Any) -> Array:
+        return coordinates(x) if rows is None else matmul(rows, coordinates(x))
+
+    def step(carry: tuple[Any, Array], segment: tuple[Array, ...]) -> tuple[Any, Array | None]:
+        (x, status), (pieces, start, length) = carry, segment
+        # After a failure there is nothing left to compute.
+        length = jnp.where(status == Status.SUCCESS, length, 0)
+        x, outcome = cross(Segment(pinned(generator, pieces), start, length), x)
+        status = jnp.where(status == Status.SUCCESS, outcome, status).astype(jnp.int32)
+        return (x, status), observe(x) if len(plan.saves) > 1 else None
+
+    segments = (plan.pieces, plan.starts, plan.lengths)
+    (final, status), seen = jax.lax.scan(step, (x, plan.status), segments)
+    saved = observe(final)[None][: len(plan.saves)] if seen is None else seen[plan.saves]
+    if grid.t0 is None:
+        saved = jnp.concatenate([observe(x)[None], saved])
+    return Orbit(saved, coordinates(final), status)

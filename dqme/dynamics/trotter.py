@@ -1,0 +1,48 @@
+"""Suzuki-Trotter splitting."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from dqme.dynamics.fixed_steps import FixedSteps
+from dqme.dynamics.linear_map import exponentiate
+from dqme.generators.base import Generator
+
+_SUZUKI = 1 / (4 - 4 ** (1 / 3))
+
+
+class Trotter(FixedSteps):
+    """A product of the exponentials of the terms of `generator + generator + ...`.
+
+    There is no error control: double `steps` to check convergence.
+
+    Args:
+        steps: The number of steps between two saved times. Where a signal has an edge between
+            them, each side takes that many.
+        order: 1 (the terms in turn), 2 (there and back) or 4 (Suzuki's five sweeps, of which
+            one runs backwards in time, so the step must be short beside the fastest decay).
+    """
+
+    order: int = eqx.field(static=True, default=2)
+    orders = (1, 2, 4)
+
+    def step(self, generator: Generator, t: Array, dt: Array, x: Array) -> Array:
+        last = len(generator.terms) - 1
+        sequence = (
+            np.arange(last + 1) if self.order == 1 else last - np.abs(np.arange(-last, last + 1))
+        )
+        shares = np.where((sequence == last) | (self.order == 1), 1, 0.5)
+        sweeps = np.array(
+            [_SUZUKI] * 2 + [1 - 4 * _SUZUKI] + [_SUZUKI] * 2 if self.order == 4 else [1]
+        )
+        # Each sweep takes the generator at its own midpoint, which keeps it symmetric in time.
+        midpoints = np.cumsum(sweeps) - sweeps / 2
+
+        def exponents(midpoint: Array, sweep: Array) -> Array:
+            terms = [term.coordinate_matrix(t + midpoint * dt) for term in generator.terms]
+            return jnp.stack(terms)[sequence] * (sweep * dt * shares)[:, None, None]
+
+        factors = jnp.concatenate(jax.vmap(exponents)(jnp.asarray(midpoints), jnp.asarray(sweeps)))
+        return jax.lax.scan(lambda x, a: (exponentiate(generator, a, x)[0], None), x, factors)[0]

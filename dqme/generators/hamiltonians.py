@@ -1,0 +1,47 @@
+"""Hamiltonians, constant or driven, and the check that they are Hermitian."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from dqme.linalg.basics import adjoint, hermitian_part, probes
+from dqme.operators.convert import as_operator, checked_hermitian, hermiticity_tolerance
+from dqme.operators.driven import Driven, at
+from dqme.signals.pieces import find
+
+Operator = Array | Driven
+
+
+class DrivenHamiltonian(Driven):
+    """A driven operator that must be Hermitian, although its terms need not be."""
+
+
+def as_hamiltonian(value: Any, name: str) -> Operator:
+    """Return a Hermitian operator. A driven one is checked later, at the times of a solve."""
+    if isinstance(value, Driven):
+        return DrivenHamiltonian(value.constant, value.signals, value.operators)
+    remedy = "Add the missing conjugate terms, and describe losses by jump operators."
+    return checked_hermitian(as_operator(value, name), name, remedy)
+
+
+def hamiltonian_at(hamiltonian: Operator, t: Array) -> Array:
+    """Return H(t), with any asymmetry from rounding removed."""
+    return hermitian_part(at(hamiltonian, t)) + 0j
+
+
+def is_hermitian_at(tree: Any, t: Array) -> Array:
+    """Return whether every driven Hamiltonian in a generator is Hermitian at time `t`."""
+    hermitian = jnp.asarray(True)
+    for h in jax.lax.stop_gradient(find(tree, DrivenHamiltonian)):
+        # One generic matrix element of H − H† stands for them all, at no cost for each time.
+        u, v = probes(2, h.shape[0])
+        operators = (h.constant, *h.operators)
+        direct = jnp.stack([u @ (op @ v) for op in operators])
+        flipped = jnp.stack([u @ (adjoint(op) @ v) for op in operators])
+        sizes = jnp.stack([jnp.linalg.norm(op @ v) for op in operators])
+        weights = jnp.stack([1.0, *(signal.value(t) for signal in h.signals)])
+        asymmetry = jnp.abs(weights @ direct - weights.conj() @ flipped)
+        hermitian &= ~(asymmetry > 10 * hermiticity_tolerance() * (jnp.abs(weights) @ sizes))
+    return hermitian

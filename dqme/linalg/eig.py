@@ -1,0 +1,96 @@
+"""The eigendecomposition of a general matrix, on every platform and with derivatives."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from dqme._compile import full_precision
+from dqme._precision import complex_dtype, epsilon
+from dqme.linalg.basics import adjoint, magnitude, one_norm
+
+
+class Decomposition(NamedTuple):
+    """A matrix as `right @ diag(values) @ left`, with `left @ right` the identity."""
+
+    values: Array
+    right: Array
+    left: Array
+
+    def is_sound(self) -> Array:
+        """Return whether the vectors are far enough from parallel to leave ten digits."""
+        conditions = magnitude(self.left).sum(axis=1) * magnitude(self.right).max(axis=0)
+        return jnp.all(conditions < epsilon() ** -0.375)
+
+
+def eig(matrix: Array) -> tuple[Array, Array]:
+    """Return the eigenvalues and right eigenvectors, without derivatives."""
+    matrix = jax.lax.stop_gradient(matrix)
+    finite = jnp.isfinite(matrix).all()
+
+    def native(matrix: Array) -> tuple[Array, ...]:
+        return tuple(jnp.linalg.eig(matrix))
+
+    values, vectors = jax.lax.platform_dependent(
+        jnp.where(finite, matrix, 0), cpu=native, default=portable_eig
+    )
+    return jnp.where(finite, values, jnp.nan), jnp.where(finite, vectors, jnp.nan)
+
+
+def portable_eig(matrix: Array) -> tuple[Array, Array]:
+    """Do the work of `eig` in O(n⁴) by shifted QR steps, where there is no LAPACK."""
+    n, index = len(matrix), jnp.arange(len(matrix))
+    noise = epsilon() * one_norm(matrix) + jnp.finfo(matrix.real.dtype).tiny
+
+    def qr_step(state: tuple) -> tuple:
+        count, last, t, z = state
+        (a, b), (c, d) = jax.lax.dynamic_slice(t, (last - 1, last - 1), (2, 2))
+        root = jnp.sqrt((a - d) ** 2 / 4 + b * c)
+        pair = (a + d) / 2 + jnp.stack([root, -root])
+        # Wilkinson's shift, and now and then another one to break a cycle.
+        shift = pair[jnp.argmin(jnp.abs(pair - d))]
+        shift += (count % 10 == 9) * (0.6 + 0.8j) * jnp.abs(t[last] * (index < last)).max()
+        active = (index[:, None] <= last) & (index <= last)
+        q = jnp.linalg.qr(jnp.where(active, t - shift * jnp.eye(n), jnp.eye(n)))[0]
+        t = adjoint(q) @ t @ q
+        done = jnp.abs(t[last] * (index < last)).max() <= 4 * noise
+        t = jnp.where(done & (index[:, None] == last) & (index < last), 0, t)
+        return count + 1, last - done, t, z @ q
+
+    start = (0, n - 1, matrix.astype(complex_dtype()), jnp.eye(n, dtype=complex_dtype()))
+    _, last, t, z = (
+        jax.lax.while_loop(lambda s: (s[1] > 0) & (s[0] < 50 * n), qr_step, start)
+        if n > 1
+        else start
+    )
+    values = jnp.where(last == 0, t.diagonal(), jnp.nan)
+
+    def substitute(i: Array, vectors: Array) -> Array:
+        row = n - 1 - i
+        gaps = values - values[row]
+        entries = t[row] @ vectors / jnp.where(jnp.abs(gaps) < 16 * noise, 16 * noise, gaps)
+        return vectors.at[row].set(jnp.where(index > row, entries, index == row))
+
+    vectors = z @ jax.lax.fori_loop(0, n, substitute, jnp.zeros_like(t))
+    return values, vectors / jnp.linalg.norm(vectors, axis=0)
+
+
+@jax.custom_jvp
+@full_precision
+def decompose(matrix: Array) -> Decomposition:
+    """Diagonalise `matrix`. A repeated eigenvalue has the derivative of the mean of its copies."""
+    values, right = eig(matrix)
+    return Decomposition(values, right, jnp.linalg.inv(right))
+
+
+@decompose.defjvp
+@full_precision
+def _decompose_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple:
+    values, right, left = result = decompose(*primals)
+    change = left @ tangents[0] @ right
+    gaps = values - values[:, None]
+    equal = magnitude(gaps) <= epsilon() ** 0.8 * one_norm(primals[0])
+    mixing = jnp.where(equal, 0, change / jnp.where(equal, 1, gaps))
+    shifts = (equal / equal.sum(axis=1, keepdims=True)) @ change.diagonal()
+    return result, Decomposition(shifts, right @ mixing, -mixing @ left)

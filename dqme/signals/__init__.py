@@ -1,0 +1,16 @@
+"""Functions of time, to multiply operators with and to use as rates."""
+
+from dqme.signals.base import Signal
+from dqme.signals.function import Function
+from dqme.signals.sampled import Interpolated, PiecewiseConstant
+from dqme.signals.shapes import Drag, Gaussian, Harmonic
+
+__all__ = [
+    "Drag",
+    "Function",
+    "Gaussian",
+    "Harmonic",
+    "Interpolated",
+    "PiecewiseConstant",
+    "Signal",
+]

@@ -1,0 +1,203 @@
+"""What a signal is, and the algebra of signals."""
+
+import abc
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float, Inexact
+
+from dqme._checks import as_array, as_real
+from dqme._compile import kernel
+from dqme.operators.driven import modulate
+
+# The timescale of a signal that varies at a rate that nobody has stated. It is finite, so that
+# the signal is not taken for a constant, and too long to limit any step.
+UNKNOWN_TIMESCALE = 1e30
+
+
+class Pace(NamedTuple):
+    """How a signal behaves between two edges."""
+
+    timescale: ArrayLike
+    """The longest step that cannot miss a feature. It is infinite where nothing changes."""
+    vanishes: ArrayLike = False
+    """Whether it is zero there whatever its parameters, which silences any other factor."""
+
+
+class Signal(eqx.Module):
+    """A real or complex function of time.
+
+    Signals add, multiply and scale, and `signal * operator` is a driven operator.
+
+    >>> burst = dqme.signals.Gaussian(2.0, 0.0, 1.0) * dqme.signals.Harmonic(1.0, 30.0) + 1
+    >>> float(burst(0.0))
+    3.0
+    """
+
+    # NumPy then leaves `array * signal` to the methods below.
+    __array_ufunc__ = None
+
+    @abc.abstractmethod
+    def value(self, t: Array) -> Array:
+        """Return the value at one time, unchecked."""
+
+    @abc.abstractmethod
+    def pace(self) -> Pace:
+        """Return the pace on the piece to which a solver has pinned it."""
+
+    def __call__(self, t: Float[ArrayLike, "*times"]) -> Inexact[Array, "*times"]:
+        """Return the values at any array of times."""
+        return _evaluate(self, as_real(t, "t"))
+
+    def conj(self) -> "Signal":
+        """Return the complex conjugate."""
+        return _Part(self, jnp.conj)
+
+    @property
+    def real(self) -> "Signal":
+        """The real part."""
+        return _Part(self, jnp.real)
+
+    @property
+    def imag(self) -> "Signal":
+        """The imaginary part."""
+        return _Part(self, jnp.imag)
+
+    def __add__(self, other: Any) -> "Signal":
+        return _Sum(self, as_signal(other, "What is added to a signal"))
+
+    def __mul__(self, other: Any) -> Any:
+        if isinstance(other, list | tuple) or getattr(other, "shape", ()) != ():
+            return modulate(self, other)
+        return _Product(self, as_signal(other, "The factor of a signal"))
+
+    __radd__ = __add__
+    __rmul__ = __mul__
+
+    def __neg__(self) -> "Signal":
+        return self * -1
+
+    def __sub__(self, other: Any) -> "Signal":
+        return self + -other
+
+    def __rsub__(self, other: Any) -> "Signal":
+        return -self + other
+
+    def __truediv__(self, number: Any) -> "Signal":
+        return self * (1 / number)
+
+
+class Elementary(Signal):
+    """A signal that is smooth between its m edges, on pieces numbered from 0 to m."""
+
+    @property
+    def is_stepwise(self) -> bool:
+        """Whether it is constant on every piece."""
+        return False
+
+    @property
+    def can_rest(self) -> bool:
+        """Whether it is constant on some piece."""
+        return True
+
+    @property
+    def timing(self) -> tuple[Array, ...]:
+        """The numbers that fix the edges."""
+        return ()
+
+    def find_edges(self) -> Array:
+        """Return the edges, in order."""
+        return jnp.concatenate([jnp.zeros(0), *self.timing])
+
+    def prepared(self) -> "Elementary":
+        """Return an equal signal in which whatever does not depend on the time is computed."""
+        return self
+
+    @abc.abstractmethod
+    def value_on(self, piece: Array, t: Array) -> Array:
+        """Return the value on one piece, continued up to and including its edges."""
+
+    @abc.abstractmethod
+    def pace_on(self, piece: Array) -> Pace:
+        """Return the pace on one piece."""
+
+    def value(self, t: Array) -> Array:
+        return self.value_on(jnp.searchsorted(self.find_edges(), t, side="right"), t)
+
+    def pace(self) -> Pace:
+        pieces = jnp.arange(len(self.find_edges()) + 1)
+        return Pace(jnp.min(jax.vmap(self.pace_on)(pieces).timescale))
+
+
+class _Constant(Signal):
+    number: Array
+
+    def value(self, t: Array) -> Array:
+        return jnp.asarray(self.number)
+
+    def pace(self) -> Pace:
+        return Pace(jnp.inf)
+
+
+class _Part(Signal):
+    whole: Signal
+    take: Callable[[Array], Array] = eqx.field(static=True)
+
+    def value(self, t: Array) -> Array:
+        return self.take(self.whole.value(t))
+
+    def pace(self) -> Pace:
+        return self.whole.pace()
+
+
+class _Sum(Signal):
+    left: Signal
+    right: Signal
+
+    def value(self, t: Array) -> Array:
+        return self.left.value(t) + self.right.value(t)
+
+    def pace(self) -> Pace:
+        a, b = self.left.pace(), self.right.pace()
+        return Pace(jnp.minimum(a.timescale, b.timescale), jnp.logical_and(a.vanishes, b.vanishes))
+
+
+class _Product(Signal):
+    left: Signal
+    right: Signal
+
+    def value(self, t: Array) -> Array:
+        return self.left.value(t) * self.right.value(t)
+
+    def pace(self) -> Pace:
+        a, b = self.left.pace(), self.right.pace()
+        vanishes = jnp.logical_or(a.vanishes, b.vanishes)
+        # Frequencies add in a product.
+        timescale = 1 / (1 / jnp.asarray(a.timescale) + 1 / jnp.asarray(b.timescale))
+        return Pace(jnp.where(vanishes, jnp.inf, timescale), vanishes)
+
+
+def as_number(value: Any, name: str) -> Array:
+    """Return a single real or complex number."""
+    if getattr(value, "shape", ()) == () and (number := as_array(value, name)).ndim == 0:
+        return number
+    raise ValueError(f"{name} must be a single number. For several, use jax.vmap.")
+
+
+def as_signal(value: Any, name: str) -> Signal:
+    """Return a signal as it is, and a number as a constant signal."""
+    return value if isinstance(value, Signal) else _Constant(as_number(value, name))
+
+
+def is_complex(signal: Signal) -> bool:
+    """Return whether its values are of a complex type."""
+    dtype = jax.eval_shape(lambda: signal.value(jnp.zeros(()))).dtype
+    return bool(jnp.issubdtype(dtype, jnp.complexfloating))
+
+
+@kernel
+def _evaluate(signal: Signal, t: Array) -> Array:
+    return jax.vmap(signal.value)(t.reshape(-1)).reshape(t.shape)

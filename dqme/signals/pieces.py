@@ -1,0 +1,92 @@
+"""The signals inside a generator, as a solver sees them: one smooth piece at a time.
+
+A solver selects a piece by counting the edges that it has passed, never by comparing times. So
+edges that coincide, with each other or with a saved time, keep their own derivatives.
+"""
+
+import functools
+from typing import Any, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from dqme._failure import is_traced
+from dqme.signals.base import Elementary, Pace, Signal
+
+Tree = TypeVar("Tree")
+
+
+class Clocked(Signal):
+    """An elementary signal, with the number of its set of edges and perhaps a chosen piece."""
+
+    signal: Elementary
+    piece: Array | None
+    clock: int = eqx.field(static=True)
+
+    def value(self, t: Array) -> Array:
+        return self.signal.value(t) if self.piece is None else self.signal.value_on(self.piece, t)
+
+    def pace(self) -> Pace:
+        return self.signal.pace() if self.piece is None else self.signal.pace_on(self.piece)
+
+
+def find(tree: Any, kind: Any) -> list[Any]:
+    """Return the outermost objects of one kind in a pytree."""
+    leaves = jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, kind))
+    return [leaf for leaf in leaves if isinstance(leaf, kind)]
+
+
+def _replace(tree: Tree, kind: Any, change: Any) -> Tree:
+    return jax.tree.map(
+        lambda node: change(node) if isinstance(node, kind) else node,
+        tree,
+        is_leaf=lambda node: isinstance(node, kind),
+    )
+
+
+def _same_edges(a: Elementary, b: Elementary) -> bool:
+    return type(a) is type(b) and all(
+        x is y or (not is_traced(x, y) and np.array_equal(x, y))
+        for x, y in zip(a.timing, b.timing, strict=True)
+    )
+
+
+def with_clocks(tree: Tree) -> Tree:
+    """Number the distinct sets of edges. Do it before `jit`, which hides that two are equal."""
+    if find(tree, Clocked) or not find(tree, Signal):
+        return tree
+    seen: list[Elementary] = []
+
+    def attach(signal: Elementary) -> Clocked:
+        if not any(_same_edges(signal, other) for other in seen):
+            seen.append(signal)
+        return Clocked(signal, None, [_same_edges(signal, other) for other in seen].index(True))
+
+    return _replace(tree, Elementary, attach)
+
+
+def prepared(tree: Tree) -> Tree:
+    """Attach clocks, and do each signal's set-up once, ahead of a solver's loop."""
+    return _replace(with_clocks(tree), Elementary, lambda signal: signal.prepared())
+
+
+def edges_by_clock(tree: Any) -> list[Array]:
+    """Return each clock's edges."""
+    signals = {clocked.clock: clocked.signal for clocked in find(tree, Clocked)}
+    return [signals[clock].find_edges() for clock in range(len(signals))]
+
+
+def pinned(tree: Tree, pieces: Array) -> Tree:
+    """Hold every signal to the piece `pieces[clock]`."""
+    return _replace(
+        tree, Clocked, lambda node: Clocked(node.signal, pieces[node.clock], node.clock)
+    )
+
+
+def timescale(tree: Any) -> Array:
+    """Return the shortest timescale of the signals, which is infinite if none of them varies."""
+    scales = (signal.pace().timescale for signal in find(tree, Signal))
+    return jax.lax.stop_gradient(functools.reduce(jnp.minimum, scales, jnp.asarray(jnp.inf)))
