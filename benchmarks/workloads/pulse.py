@@ -35,7 +35,7 @@ def with_dynamiqs(pulse):
         START[:, None] + 0j,
         edges(pulse)[[0, -1]],
         exp_ops=[TARGET],
-        method=dq.method.Dopri8(rtol=1e-7, atol=1e-7),
+        method=dq.method.Dopri8(rtol=5e-8, atol=5e-8),  # about the loosest that agrees
         save_states=False,
         progress_meter=False,
     )

@@ -57,7 +57,5 @@ def _expand(restore: Restore, matrix: Array, x: Array, times: Array) -> tuple[Ar
 def _expand_jvp(restore: Restore, primals: tuple, tangents: tuple) -> tuple:
     # Modes have no derivative where eigenvalues repeat, as they often do. The exponential has.
     states, sound = _expand(restore, *primals)
-    _, change = jax.jvp(
-        lambda *a: ragged_orbit(*a, rows=None, restore=restore)[0], primals, tangents
-    )
+    _, change = jax.jvp(lambda a, x, t: ragged_orbit(a, x, t, None, restore)[0], primals, tangents)
     return (states, sound), (change, np.zeros((), jax.dtypes.float0))

@@ -42,15 +42,8 @@ class FixedSteps(Method):
         generator, dt = segment.generator, segment.length / self.steps
         if generator.is_stepwise:  # every step is then the same matrix
             matrix = self.step(generator, segment.start, dt, jnp.eye(len(x), dtype=x.dtype))
-
-            def advance(x: Array, _: Array) -> tuple[Array, None]:
-                return matmul(matrix, x), None
+            x = jax.lax.fori_loop(0, self.steps, lambda _, x: matmul(matrix, x), x)
         else:
-
-            @jax.checkpoint
-            def advance(x: Array, t: Array) -> tuple[Array, None]:
-                return self.step(generator, t, dt, x), None
-
-        return jax.lax.scan(advance, x, segment.start + dt * jnp.arange(self.steps))[0], jnp.int32(
-            Status.SUCCESS
-        )
+            step = jax.checkpoint(lambda i, x: self.step(generator, segment.start + i * dt, dt, x))
+            x = jax.lax.fori_loop(0, self.steps, step, x)
+        return x, jnp.int32(Status.SUCCESS)

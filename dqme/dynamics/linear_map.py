@@ -1,6 +1,7 @@
 """A generator at one time, as a linear map on blocks of coordinates, and its exponential."""
 
 import abc
+import functools
 
 import jax
 import jax.numpy as jnp
@@ -59,13 +60,16 @@ class MatrixMap(LinearMap):
             return self.wait(duration, x)
         norm = jax.lax.stop_gradient(self.generator.norm_bound(self.t) * jnp.abs(duration))
 
-        def by_series(duration: Array, x: Array) -> tuple[Array, Array]:
-            matrix = duration * self.matrix()
-            return series(lambda x: matrix @ x, norm, x), jnp.int32(Status.SUCCESS)
+        def by_series(matrix: Array, duration: Array, x: Array) -> tuple[Array, Array]:
+            return series(lambda x: matrix @ (duration * x), norm, x), jnp.int32(Status.SUCCESS)
+
+        @functools.partial(jax.checkpoint, prevent_cse=False)
+        def by_squaring(matrix: Array, duration: Array, x: Array) -> tuple[Array, Array]:
+            return exponentiate(self.generator, duration * matrix, x)
 
         def either(duration: Array, x: Array) -> tuple[Array, Array]:
-            squaring = jax.checkpoint(self.wait, prevent_cse=False)
-            return jax.lax.cond(batch_any(norm > largest_norm()), squaring, by_series, duration, x)
+            too_long = batch_any(norm > largest_norm())
+            return jax.lax.cond(too_long, by_squaring, by_series, self.matrix(), duration, x)
 
         # Reverse mode keeps the terms of the series, and builds every matrix again.
         return jax.checkpoint(either, policy=keep_terms, prevent_cse=False)(duration, x)

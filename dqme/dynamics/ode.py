@@ -47,7 +47,7 @@ class _Progress(NamedTuple):
     y: Array
     step: Array
     solver_state: Any
-    count: Array
+    attempts: Array
 
 
 class ODE(Method):
@@ -157,7 +157,7 @@ class ODE(Method):
         adaptive = isinstance(solver, diffrax.AbstractAdaptiveSolver)
 
         def unfinished(now: _Progress) -> Array:
-            return (now.fraction < 1) & (now.count < self.max_steps) & (now.step > 0)
+            return (now.fraction < 1) & (now.attempts < self.max_steps) & (now.step > 0)
 
         def attempt(now: _Progress) -> _Progress:
             # A finished batch element takes steps of zero length, which change nothing.
@@ -179,7 +179,7 @@ class ODE(Method):
                 (now.fraction, now.y, now.solver_state),
             )
             step = jnp.where(unfinished(now), proposal, now.step)
-            return _Progress(fraction, y, step, state, now.count + unfinished(now))
+            return _Progress(fraction, y, step, state, now.attempts + unfinished(now))
 
         first = jnp.where(segment.length > 0, carry.step / length, 1)
         if adaptive:  # a first step far too long could overflow
@@ -189,12 +189,12 @@ class ODE(Method):
         state = solver.init(term, zero, zero + 1, y, segment)
         begin = _Progress(jnp.where(wanted, zero, 1), y, first, state, jnp.int32(0))
         end = bounded_while(unfinished, attempt, begin, (math.ceil(self.max_steps ** (1 / 3)),) * 3)
-        broke = (end.fraction < 1) & (end.count < self.max_steps)
+        broke = (end.fraction < 1) & (end.attempts < self.max_steps)
         status = jnp.where(broke, Status.NOT_FINITE, limit_status(end.fraction < 1))
         step = jnp.where((segment.length > 0) & wanted, end.step * length, carry.step)
         return Stepping(from_real(end.y), step), status
 
-    def _error_ratio(self, before: Array, after: Array, error: Array, slack: Array) -> Array:
+    def _error_ratio(self, before: Array, after: Array, error: Any, slack: Array) -> Array:
         """Return the largest error over what is allowed, or infinity if it is not a number."""
         size = jnp.maximum(magnitude(before), magnitude(after))
         allowed = slack * jax.lax.stop_gradient(self.atol * _column_sizes(size) + self.rtol * size)

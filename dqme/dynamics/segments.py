@@ -50,7 +50,7 @@ def schedule(generator: Generator, grid: TimeGrid) -> Schedule:
     """Merge the edges of a `prepared` generator with the saved times, and check its drives."""
     times = grid.times[1:] if grid.t0 is None else grid.times
     by_clock = edges_by_clock(generator)
-    owners = np.repeat(np.arange(len(by_clock) + 1), [*map(len, by_clock), len(times)])
+    owners = jnp.asarray(np.repeat(range(len(by_clock) + 1), [*map(len, by_clock), len(times)]))
     nodes = jnp.concatenate([*by_clock, times])
     # Stable, so an edge comes before a saved time that it coincides with.
     order = (
@@ -58,7 +58,7 @@ def schedule(generator: Generator, grid: TimeGrid) -> Schedule:
         if len(nodes) > len(times)
         else np.arange(len(nodes))
     )
-    ends, owners = nodes[order], jnp.asarray(owners)[order]
+    ends, owners = nodes[order], owners[order]
     ends = jnp.where(
         ends < grid.start, grid.start, jnp.where(ends > grid.times[-1], grid.times[-1], ends)
     )

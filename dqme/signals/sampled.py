@@ -106,10 +106,10 @@ class _Spline(Elementary):
 
     def value_on(self, piece: Array, t: Array) -> Array:
         inside, i = _locate(piece, len(self.times) - 1)
-        ends = (
+        x, y, slopes = (
             jax.lax.dynamic_slice_in_dim(a, i, 2) for a in (self.times, self.values, self.slopes)
         )
-        return jnp.where(inside, hermite(*ends, jnp.where(inside, t, self.times[0])), 0)
+        return jnp.where(inside, hermite(x, y, slopes, jnp.where(inside, t, self.times[0])), 0)
 
     def pace_on(self, piece: Array) -> Pace:
         inside, i = _locate(piece, len(self.times) - 1)
