@@ -2,6 +2,7 @@
 
 from dqme.plot.curves import expects, pulse
 from dqme.plot.fits import fit
+from dqme.plot.spectra import spectrum
 from dqme.plot.states import bloch, density_matrix
 
-__all__ = ["bloch", "density_matrix", "expects", "fit", "pulse"]
+__all__ = ["bloch", "density_matrix", "expects", "fit", "pulse", "spectrum"]

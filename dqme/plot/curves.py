@@ -45,7 +45,7 @@ def expects(
     if not isinstance(rows, Mapping):
         rows = {f"observable {i}": row for i, row in enumerate(rows)}
     ax = panel(ax)
-    _draw_curves(ax, result.times, rows)
+    draw_curves(ax, result.times, rows)
     label(ax, xlabel, ylabel, title)
     return figure_of(ax)
 
@@ -86,7 +86,7 @@ def pulse(
     grid = as_grid(times, "times")
     curves = {name: function(grid) for name, function in signals.items()}
     figure, (left, right) = pyplot().subplots(1, 2, figsize=(9, 3.8), layout="constrained")
-    _draw_curves(left, grid, curves)
+    draw_curves(left, grid, curves)
     label(left, xlabel, ylabel, title)
 
     history = np.asarray(result.history)[: int(result.steps) + 1]
@@ -98,14 +98,15 @@ def pulse(
     return figure
 
 
-def _draw_curves(ax: Any, times: Any, curves: Mapping[Any, Any]) -> None:
+def draw_curves(ax: Any, x: Any, curves: Mapping[Any, Any]) -> None:
+    """Draw named curves, each with a dashed imaginary part where it has one."""
     for name, curve in curves.items():
         values = np.asarray(curve)
         if _has_imaginary_part(values):
-            (line,) = ax.plot(times, values.real, label=f"Re {name}")
-            ax.plot(times, values.imag, "--", color=line.get_color(), label=f"Im {name}")
+            (line,) = ax.plot(x, values.real, label=f"Re {name}")
+            ax.plot(x, values.imag, "--", color=line.get_color(), label=f"Im {name}")
         else:
-            ax.plot(times, values.real, label=str(name))
+            ax.plot(x, values.real, label=str(name))
     legend(ax)
 
 

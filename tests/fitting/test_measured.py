@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 import dqme
-from examples import fit_dark_resonance, fit_pulsed_odmr
+from examples import fit_dark_resonance, fit_g2, fit_pulsed_odmr
 
 DATA = Path(os.environ.get("DQME_DATA", Path(__file__).parents[3] / "shared" / "data"))
 
@@ -55,6 +55,20 @@ def test_pulsed_odmr_of_an_nv_centre():
 
 
 @measured
+def test_antibunching_of_an_nv_centre():
+    result = fit_g2.analyse(*fit_g2.load(DATA / "nv_g2.dat"))
+    assert_reproduces(
+        result,
+        pump=(0.03048, 0.00430),
+        shelving=(0.00733, 0.00118),
+        recovery=(0.005878, 0.000231),
+        offset=(-0.537, 0.125),
+        purity=(0.7451, 0.0155),
+    )
+    assert result.reduced_chi2 == pytest.approx(1.022, abs=1e-3)
+
+
+@measured
 @pytest.mark.parametrize("bounds", [None, {"contrast": (0, 1)}, {"rabi": (0.5, 2)}])
 def test_a_weak_pulse_does_not_separate_drive_from_contrast(bounds):
     x, y, sigma = fit_pulsed_odmr.load(DATA / "nv_pulsed_odmr.dat")
@@ -78,7 +92,7 @@ def test_instrument_files_read_as_numpy_reads_them(file, names):
     np.testing.assert_array_equal(list(table), np.loadtxt(DATA / file, unpack=True))
 
 
-@pytest.mark.parametrize("example", [fit_dark_resonance, fit_pulsed_odmr])
+@pytest.mark.parametrize("example", [fit_dark_resonance, fit_g2, fit_pulsed_odmr])
 def test_an_example_recovers_the_values_it_simulated(example):
     result = example.analyse(*example.simulate())
     assert result.converged
