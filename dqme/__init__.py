@@ -3,7 +3,7 @@
 import importlib
 from types import ModuleType
 
-from dqme import methods, signals
+from dqme import baths, methods, signals, units
 from dqme._failure import SolverError, Status
 from dqme.control import (
     PulseResult,
@@ -19,12 +19,21 @@ from dqme.generators.base import Generator
 from dqme.generators.lindblad import Lindblad
 from dqme.generators.nonlinear import Nonlinear
 from dqme.generators.pauli import Pauli
+from dqme.generators.redfield import Redfield
 from dqme.generators.superoperator import Superoperator
 from dqme.operators.algebra import commutator, dagger
 from dqme.operators.channels import choi, kraus, unvec, vec
 from dqme.operators.composite import direct_sum, embed, partial_trace, tensor
 from dqme.operators.driven import Driven
-from dqme.operators.measures import entropy, expect, fidelity, is_state, purity, trace_distance
+from dqme.operators.measures import (
+    entropy,
+    expect,
+    fidelity,
+    is_state,
+    positivity_violation,
+    purity,
+    trace_distance,
+)
 from dqme.operators.series import bch, zassenhaus
 from dqme.operators.standard import (
     create,
@@ -40,6 +49,9 @@ from dqme.operators.standard import (
     transition,
 )
 from dqme.operators.states import basis, coherent, density_matrix, thermal_state
+from dqme.spectra.broadening import broaden, disorder_average
+from dqme.spectra.correlation import correlation, g1, g2
+from dqme.spectra.spectrum import absorption_spectrum, elastic_weight, emission_spectrum, spectrum
 from dqme.stationary.eigenmodes import Modes, eigenmodes
 from dqme.stationary.scan import steady_state_scan
 from dqme.stationary.steady_state import steady_state
@@ -55,27 +67,37 @@ __all__ = [
     "Nonlinear",
     "Pauli",
     "PulseResult",
+    "Redfield",
     "SolverError",
     "Status",
     "Superoperator",
     "Table",
+    "absorption_spectrum",
     "basis",
+    "baths",
     "bch",
+    "broaden",
     "choi",
     "coherent",
     "commutator",
+    "correlation",
     "create",
     "dagger",
     "density_matrix",
     "destroy",
     "direct_sum",
+    "disorder_average",
     "eigenmodes",
+    "elastic_weight",
     "embed",
+    "emission_spectrum",
     "entropy",
     "evolve",
     "expect",
     "fidelity",
     "fit",
+    "g1",
+    "g2",
     "gate_fidelity",
     "identity",
     "is_state",
@@ -84,6 +106,7 @@ __all__ = [
     "number",
     "optimize_pulse",
     "partial_trace",
+    "positivity_violation",
     "power_penalty",
     "propagator",
     "purity",
@@ -95,6 +118,7 @@ __all__ = [
     "sigmaz",
     "signals",
     "smoothness_penalty",
+    "spectrum",
     "spin",
     "steady_state",
     "steady_state_scan",
@@ -103,6 +127,7 @@ __all__ = [
     "thermal_state",
     "trace_distance",
     "transition",
+    "units",
     "unvec",
     "vec",
     "zassenhaus",
@@ -111,6 +136,6 @@ __all__ = [
 
 def __getattr__(name: str) -> ModuleType:
     """Import the modules that need an extra only when they are used."""
-    if name == "plot":
+    if name in ("plot", "symbolic"):
         return importlib.import_module(f"dqme.{name}")
     raise AttributeError(f"module 'dqme' has no attribute {name!r}")

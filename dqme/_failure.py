@@ -1,11 +1,12 @@
 """How a solve fails: an exception where that is possible, and NaN where it is not."""
 
 import enum
+import functools
 from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import ArrayLike
+from jaxtyping import Array, ArrayLike
 
 Tree = TypeVar("Tree")
 
@@ -26,13 +27,15 @@ class Status(enum.IntEnum):
     NOT_HERMITIAN = 6
     DEFECTIVE = 7
     NOT_CONVERGED = 8
+    UNSTABLE = 9
+    NO_EMISSION = 10
 
 
 _MESSAGES = {
     Status.INVALID_INPUT: "The times, or the edges of a signal, decrease or are not finite.",
     Status.NOT_FINITE: (
-        "The solution is not finite. Look for NaN in the generator, and for a negative rate "
-        "that makes the state grow without bound."
+        "The solution is not finite. Look for NaN in the generator or its spectra, and for a "
+        "negative rate that makes the state grow without bound."
     ),
     Status.STEP_LIMIT: (
         "The step limit was reached: the time span is too long for the generator's fastest rate "
@@ -42,6 +45,14 @@ _MESSAGES = {
     Status.NOT_HERMITIAN: (
         "The drive makes the hamiltonian non-Hermitian. A complex signal, or an operator that is "
         "not Hermitian, needs its conjugate term: write drive + dqme.dagger(drive)."
+    ),
+    Status.UNSTABLE: (
+        "The generator has a mode that grows, so correlations do not decay and there is no "
+        "spectrum. Look for a negative rate."
+    ),
+    Status.NO_EMISSION: (
+        "operator emits nothing in the steady state, so g1 and g2 would be 0/0. Add a drive or a "
+        "pump, check that operator lowers, or use correlation() with state= and times=."
     ),
     Status.DEFECTIVE: (
         "The generator is at or near an exceptional point, where its eigenmodes merge and are no "
@@ -74,8 +85,18 @@ def nan_unless(ok: ArrayLike, tree: Tree) -> Tree:
     return jax.tree.map(lambda leaf: leaf * factor, tree)
 
 
+def first_failure(*statuses: ArrayLike) -> Array:
+    """Return the first of the statuses that is not success."""
+    return functools.reduce(lambda a, b: jnp.where(a != 0, a, b), statuses, jnp.int32(0))
+
+
+def unless(ok: ArrayLike, failure: Status) -> Array:
+    """Return success where `ok` holds, and `failure` elsewhere."""
+    return jnp.where(ok, Status.SUCCESS, failure).astype(jnp.int32)
+
+
 def raise_on_failure(status: ArrayLike, result: Any, context: str = "") -> None:
     """Raise for a failed solve, unless `result` is under a transformation."""
     if not is_traced(status, result) and (code := Status(int(jax.device_get(status)))):
-        bad_input = code in (Status.INVALID_INPUT, Status.NOT_HERMITIAN)
+        bad_input = code in (Status.INVALID_INPUT, Status.NOT_HERMITIAN, Status.NO_EMISSION)
         raise (ValueError if bad_input else SolverError)(context + _MESSAGES[code])

@@ -39,5 +39,7 @@ pulse = dqme.signals.Gaussian(np.sqrt(np.pi / 2), 20, 1) + dqme.signals.Piecewis
 )
 check(dqme.evolve(pulse * SX / 2, GROUND, [0, 40]).final_state[0], -1j * np.cos(0.5))
 
+check(dqme.emission_spectrum(atom(0.25), SM, [0, 0.5]), [0.0452674897, 0.0134779750])
+
 line = dqme.fit(lambda p, x: p["a"] / (3 + x**2), {"a": 1.0}, detunings, 2 / (3 + detunings**2))
 check(line.params["a"], 2)

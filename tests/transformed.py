@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import dqme
-from dqme import methods, signals
+from dqme import baths, methods, signals
 from tests import models
 
 H, JUMPS, RATES = models.model(3)
@@ -74,6 +74,12 @@ def final_state(generator, p, method=None):
     return dqme.evolve(generator, KET, [0, 1.1, 2 + p[1]], method=method).final_state
 
 
+def redfield(p, hamiltonian, **options):
+    bath = baths.DrudeLorentz(0.1 + 0.1 * p[0], 2 + p[1], 0.5 + p[0])
+    noise = baths.Correlated(bath, np.eye(2) + (0.3 + p[1]) * models.SY)
+    return dqme.Redfield(moved(hamiltonian, p), [moved(H, p), W], noise, **options)
+
+
 def mean_field(p):
     def field(t, rho, strength):
         return -1j * strength * dqme.expect(V, rho) * dqme.commutator(V, rho)
@@ -122,6 +128,34 @@ FUNCTIONS = {
     ),
     "gate_fidelity": lambda p: dqme.gate_fidelity(
         lindblad(p), 1 + p[1], models.SX, subspace=[0, 2]
+    ),
+    "spectra": lambda p: together(
+        dqme.spectrum(lindblad(p), moved(OP, p), V, TIMES + p[0], resolution=0.1 + p[1]),
+        dqme.emission_spectrum(lindblad(p), OP, [0, 30]),
+        dqme.absorption_spectrum(lindblad(p), OP, [0, 30]),
+        dqme.elastic_weight(lindblad(p), OP),
+    ),
+    "correlation": lambda p: dqme.correlation(lindblad(p), moved(OP, p), V, TIMES - 1 + p[0]),
+    "correlation, two times": lambda p: dqme.correlation(
+        lindblad(p), OP, V, [0, 1], state=moved(RHO, p), times=[0, 1 + p[0]]
+    ),
+    "g1 and g2": lambda p: together(
+        dqme.g1(lindblad(p), OP, [0.5]), dqme.g2(lindblad(p), OP, [-1])
+    ),
+    "broaden and disorder_average": lambda p: together(
+        dqme.broaden(lambda w: 1 / (1 + (w - p[0]) ** 2), [0, 1], gaussian=1 + p[1]),
+        dqme.disorder_average(lambda x: jnp.cos(x + p[0] + 1), 1 + p[1]),
+    ),
+    "Redfield": lambda p: redfield(p, DEGENERATE, lamb_shift=True).matrix(),
+    "Redfield, secular": lambda p: redfield(p, H, secular=True)(0.0, RHO),
+    "Redfield, reduced": lambda p: together(
+        redfield(p, H).pauli().rates, redfield(p, H).lindblad()(0.0, RHO)
+    ),
+    "baths": lambda p: together(
+        baths.Ohmic(1 + p[0], 2 + p[1], 0.5 + p[0], 1.5 + p[1])(TIMES - 1),
+        baths.Underdamped(1 + p[0], 2 + p[1], 1 + p[1], 0.5 + p[0])(TIMES),
+        baths.Tabulated(np.array([1, 3]) + p, 1 + p, 0.5 + p[0])(np.array([-2, 0, 0.5])),
+        dqme.positivity_violation(moved(H, p)),
     ),
     "fit": lambda p: dqme.fit(
         lambda q, x: q["a"] * jnp.exp(-q["b"] * x),

@@ -5,7 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from dqme._failure import Status, nan_unless
+from dqme._failure import Status, first_failure, nan_unless, unless
 from dqme._precision import complex_dtype
 from dqme.dynamics.expm import Expm
 from dqme.dynamics.grid import TimeGrid
@@ -54,9 +54,8 @@ def follow(
         saved, final = _join(saved, axis=2), _join(final, axis=1)
     if split_rows:
         saved = _join(saved, axis=1)
-    overflowed = (status == Status.SUCCESS) & ~jnp.isfinite(final).all()
-    status = jnp.where(overflowed, Status.NOT_FINITE, status)
-    status = jnp.where(grid.is_valid(), status, Status.INVALID_INPUT).astype(jnp.int32)
+    finite = unless(jnp.isfinite(final).all(), Status.NOT_FINITE)
+    status = first_failure(unless(grid.is_valid(), Status.INVALID_INPUT), status, finite)
     return Orbit(*nan_unless(status == Status.SUCCESS, (saved, final)), status)
 
 

@@ -12,6 +12,7 @@ from jaxtyping import Array
 from dqme._failure import Status
 from dqme.dynamics.grid import TimeGrid
 from dqme.dynamics.method import Orbit
+from dqme.generators.affine import ready_for_loop
 from dqme.generators.base import Generator
 from dqme.generators.hamiltonians import is_hermitian_at
 from dqme.linalg.basics import matmul
@@ -98,8 +99,7 @@ def march(
     """
     generator = prepared(generator)
     plan = schedule(generator, grid)
-    if dense:
-        generator = generator.tabulated()
+    generator = ready_for_loop(generator, dense)
 
     def observe(x: Any) -> Array:
         return coordinates(x) if rows is None else matmul(rows, coordinates(x))

@@ -4,7 +4,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
-from dqme.generators.base import Generator
+from dqme.generators.base import Generator, Sum
 from dqme.generators.spaces import Space
 from dqme.linalg.basics import magnitude, spectral_bound
 from dqme.signals.base import Signal
@@ -39,3 +39,17 @@ class Affine(Generator):
 
     def _weights(self, t: ArrayLike) -> Array:
         return jnp.stack([1.0, *(signal.value(jnp.asarray(t)) for signal in self.signals)])
+
+
+def ready_for_loop(generator: Generator, dense: bool) -> Generator:
+    """Do once what does not depend on the time, for use with matrices (`dense`) or without."""
+
+    def ready(term: Generator) -> Generator:
+        if not term.is_constant:
+            return term.tabulated() if dense else term
+        if dense and term.is_real:
+            return Affine([], [term.coordinate_matrix()], term.space)
+        return term.frozen(0.0)
+
+    terms = tuple(map(ready, generator.terms))
+    return terms[0] if len(terms) == 1 else Sum(terms)

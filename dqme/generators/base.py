@@ -210,9 +210,6 @@ class Sum(Generator):
     def frozen(self, t: ArrayLike) -> Generator:
         return Sum(tuple(part.frozen(t) for part in self.parts))
 
-    def tabulated(self) -> Generator:
-        return Sum(tuple(part.tabulated() for part in self.parts))
-
     def sized(self, dimension: int) -> Generator:
         return Sum(tuple(part.sized(dimension) for part in self.parts))
 

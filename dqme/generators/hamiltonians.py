@@ -6,8 +6,15 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from dqme._checks import check_same_shape
 from dqme.linalg.basics import adjoint, hermitian_part, probes
-from dqme.operators.convert import as_operator, checked_hermitian, hermiticity_tolerance
+from dqme.operators.convert import (
+    as_list,
+    as_operator,
+    checked_hermitian,
+    hermiticity_tolerance,
+    stack,
+)
 from dqme.operators.driven import Driven, at
 from dqme.signals.pieces import find
 
@@ -24,6 +31,20 @@ def as_hamiltonian(value: Any, name: str) -> Operator:
         return DrivenHamiltonian(value.constant, value.signals, value.operators)
     remedy = "Add the missing conjugate terms, and describe losses by jump operators."
     return checked_hermitian(as_operator(value, name), name, remedy)
+
+
+def as_couplings(value: Any, hamiltonian: Operator) -> Array:
+    """Return the stack of Hermitian operators through which baths act."""
+    remedy = "Split it into two Hermitian ones, and relate their noise by baths.Correlated."
+    couplings = []
+    for i, op in enumerate(as_list(value, "couplings")):
+        couplings.append(
+            checked_hermitian(as_operator(op, f"couplings[{i}]"), f"couplings[{i}]", remedy)
+        )
+        check_same_shape(couplings[-1], f"couplings[{i}]", hamiltonian, "hamiltonian")
+    if not couplings:
+        raise ValueError("couplings is empty. For a closed system, pass the bare Hamiltonian.")
+    return stack(couplings)
 
 
 def hamiltonian_at(hamiltonian: Operator, t: Array) -> Array:

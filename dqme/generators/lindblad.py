@@ -14,10 +14,10 @@ from dqme.generators.hamiltonians import Operator, as_hamiltonian, hamiltonian_a
 from dqme.generators.sandwich import Factors, Sandwich
 from dqme.generators.spaces import DensityMatrices, Space
 from dqme.linalg.basics import hermitian_part
-from dqme.operators.convert import as_list, as_operator, stack
+from dqme.operators.convert import as_complex, as_list, as_operator, stack
 from dqme.operators.driven import Driven, as_driven, at
 from dqme.signals.base import Signal, is_complex
-from dqme.signals.pieces import find
+from dqme.signals.pieces import find, with_clocks
 
 
 class Lindblad(Sandwich):
@@ -46,24 +46,23 @@ class Lindblad(Sandwich):
     def __init__(
         self,
         hamiltonian: Complex[ArrayLike, "d d"] | Driven | None,
-        jumps: Sequence[Complex[ArrayLike, "d d"] | Driven] = (),
+        jumps: Sequence[Complex[ArrayLike, "d d"] | Driven] | Complex[ArrayLike, "m d d"] = (),
         rates: Sequence[Float[ArrayLike, ""] | Signal] | Float[ArrayLike, " m"] | None = None,
     ):
-        operators: list[Any] = [
-            op if isinstance(op, Driven) else as_operator(op, f"jumps[{i}]")
-            for i, op in enumerate(as_list(jumps, "jumps"))
-        ]
+        operators = _as_jumps(jumps)
         if hamiltonian is not None:
             self.hamiltonian, reference = as_hamiltonian(hamiltonian, "hamiltonian"), "hamiltonian"
-        elif operators:
+        elif len(operators):
             self.hamiltonian, reference = as_operator(np.zeros(operators[0].shape), ""), "jumps[0]"
         else:
             raise ValueError("hamiltonian is None and jumps is empty, so the size is unknown.")
-        for i, op in enumerate(operators):
+        listed = isinstance(operators, list)
+        for i, op in enumerate(operators if listed else operators[:1]):
             check_same_shape(op, f"jumps[{i}]", self.hamiltonian, reference)
-        # One stack compiles as fast for a hundred jumps as for one.
-        driven = any(isinstance(op, Driven) for op in operators)
-        self.jumps = tuple(operators) if driven else stack(operators, self.hamiltonian.shape)
+        if listed and any(isinstance(op, Driven) for op in operators):
+            self.jumps = tuple(operators)
+        else:  # one stack compiles as fast for a hundred jumps as for one
+            self.jumps = stack(operators, self.hamiltonian.shape) if listed else operators
         self.rates = _as_rates(rates, len(operators))
 
     @property
@@ -115,6 +114,17 @@ def _factors(hamiltonian: Array, jumps: Array, rates: Array) -> Factors:
     return Factors(-1j * hamiltonian - loss / 2, weighted, jumps)
 
 
+def _as_jumps(value: Any) -> Any:
+    """Return a list of operators, or a stack that came as one."""
+    shape: Any = getattr(value, "shape", ())
+    if len(shape) == 3 and shape[0] and shape[1] == shape[2]:
+        return as_complex(value, "jumps")
+    return [
+        op if isinstance(op, Driven) else as_operator(op, f"jumps[{i}]")
+        for i, op in enumerate(as_list(value, "jumps"))
+    ]
+
+
 def _as_rates(value: Any, count: int) -> Any:
     if isinstance(value, Signal):
         raise ValueError("rates must be a list. Write a single one as [signal].")
@@ -140,12 +150,17 @@ def _as_rate(value: Any, name: str) -> Array | Signal:
     return value
 
 
+def as_open_generator(value: Any) -> Generator:
+    """Return a generator, or for a bare Hamiltonian its von Neumann equation, ready to solve."""
+    return with_clocks(value if isinstance(value, Generator) else Lindblad(value))
+
+
 def as_constant_generator(value: Any, what: str) -> Generator:
-    """Return a generator without signals; for a bare Hamiltonian, its von Neumann equation."""
-    generator = value if isinstance(value, Generator) else Lindblad(value)
+    """Return `as_open_generator`, provided that it holds no signal."""
+    generator = as_open_generator(value)
     if find(generator, Signal):
         raise ValueError(
-            f"generator is driven, so it has no {what}. Use evolve(); or remove the drive by "
-            "going to its rotating frame."
+            f"generator is driven, so it has no {what}. Use evolve(), or correlation() with "
+            "state= and times=; or remove the drive by going to its rotating frame."
         )
     return generator

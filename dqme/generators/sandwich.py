@@ -43,8 +43,8 @@ class Sandwich(Generator):
     """An equation that is given by its `Factors` at each time."""
 
     @abc.abstractmethod
-    def frozen(self, t: ArrayLike) -> Factors:
-        """Return the factors at time `t`."""
+    def frozen(self, t: ArrayLike) -> Generator:
+        """Return the `Factors` at time `t`, or another constant generator."""
 
     def apply(self, t: Array, state: Array) -> Array:
         return self.frozen(t).apply(t, state)

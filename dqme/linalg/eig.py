@@ -7,8 +7,9 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from dqme._compile import full_precision
-from dqme._precision import complex_dtype, epsilon
-from dqme.linalg.basics import adjoint, magnitude, one_norm
+from dqme._precision import epsilon
+from dqme.linalg.basics import magnitude, one_norm
+from dqme.linalg.schur import portable_schur
 
 
 class Decomposition(NamedTuple):
@@ -39,32 +40,10 @@ def eig(matrix: Array) -> tuple[Array, Array]:
 
 
 def portable_eig(matrix: Array) -> tuple[Array, Array]:
-    """Do the work of `eig` in O(n⁴) by shifted QR steps, where there is no LAPACK."""
-    n, index = len(matrix), jnp.arange(len(matrix))
+    """Do the work of `eig` from the Schur form, where there is no LAPACK."""
+    t, z = portable_schur(matrix)
+    n, index, values = len(matrix), jnp.arange(len(matrix)), t.diagonal()
     noise = epsilon() * one_norm(matrix) + jnp.finfo(matrix.real.dtype).tiny
-
-    def qr_step(state: tuple) -> tuple:
-        count, last, t, z = state
-        (a, b), (c, d) = jax.lax.dynamic_slice(t, (last - 1, last - 1), (2, 2))
-        root = jnp.sqrt((a - d) ** 2 / 4 + b * c)
-        pair = (a + d) / 2 + jnp.stack([root, -root])
-        # Wilkinson's shift, and now and then another one to break a cycle.
-        shift = pair[jnp.argmin(jnp.abs(pair - d))]
-        shift += (count % 10 == 9) * (0.6 + 0.8j) * jnp.abs(t[last] * (index < last)).max()
-        active = (index[:, None] <= last) & (index <= last)
-        q = jnp.linalg.qr(jnp.where(active, t - shift * jnp.eye(n), jnp.eye(n)))[0]
-        t = adjoint(q) @ t @ q
-        done = jnp.abs(t[last] * (index < last)).max() <= 4 * noise
-        t = jnp.where(done & (index[:, None] == last) & (index < last), 0, t)
-        return count + 1, last - done, t, z @ q
-
-    start = (0, n - 1, matrix.astype(complex_dtype()), jnp.eye(n, dtype=complex_dtype()))
-    _, last, t, z = (
-        jax.lax.while_loop(lambda s: (s[1] > 0) & (s[0] < 50 * n), qr_step, start)
-        if n > 1
-        else start
-    )
-    values = jnp.where(last == 0, t.diagonal(), jnp.nan)
 
     def substitute(i: Array, vectors: Array) -> Array:
         row = n - 1 - i

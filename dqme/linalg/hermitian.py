@@ -41,6 +41,10 @@ class Eigenframe(eqx.Module):
         second = (curvature[:, None] + curvature) * (drift @ drift) + (drift * curvature) @ drift
         return jnp.diag(value) + first * drift + second / 6
 
+    def to_own_basis(self, matrix: Array) -> Array:
+        """Undo `to_given_basis`."""
+        return adjoint(self.vectors) @ matrix @ self.vectors
+
     def to_given_basis(self, matrix: Array) -> Array:
         """Take a matrix, or a stack of them, from the frame's basis to the original one."""
         return self.vectors @ matrix @ adjoint(self.vectors)
@@ -52,11 +56,23 @@ def eigenframe(matrix: Array, scale: Elementwise) -> Eigenframe:
     `scale(values)` is the distance over which the functions to be taken vary, near each value.
     """
     matrix = hermitian_part(matrix)
-    values, vectors = jnp.linalg.eigh(jax.lax.stop_gradient(matrix), symmetrize_input=False)
+    values, vectors = diagonalise(matrix)
     # Second derivatives lose eps / gap² to a rotation and gap² to a series; this balances them.
-    reach = epsilon() ** 0.25 * jax.lax.stop_gradient(scale(values)) + resolution(values)
+    reach = epsilon() ** 0.25 * jax.lax.stop_gradient(scale(values))
+    close = jnp.abs(values - values[:, None]) <= jnp.minimum(reach, jnp.reshape(reach, (-1, 1)))
+    return follow_frame(matrix, values, vectors, close)
+
+
+def diagonalise(matrix: Array) -> tuple[Array, Array]:
+    """Return the eigenvalues and eigenvectors of a Hermitian matrix, without derivatives."""
+    values, vectors = jnp.linalg.eigh(jax.lax.stop_gradient(matrix), symmetrize_input=False)
+    return values, vectors
+
+
+def follow_frame(matrix: Array, values: Array, vectors: Array, close: Array) -> Eigenframe:
+    """Give a diagonalisation its derivatives, with no rotation between `close` or equal values."""
     gaps = values - values[:, None]
-    apart = jnp.abs(gaps) > jnp.minimum(reach, jnp.reshape(reach, (-1, 1)))
+    apart = ~close & (jnp.abs(gaps) > resolution(values))
     inverse_gaps = jnp.where(apart, 1 / jnp.where(apart, gaps, 1), 0)
     return Eigenframe(values, *_follow(matrix, vectors, inverse_gaps))
 

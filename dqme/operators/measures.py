@@ -133,6 +133,23 @@ def _mixed_fidelity(a: Array, b: Array) -> Array:
     return roots**2 + jnp.trace(product.function(lambda x: jnp.where(x > noise, 0, x))).real
 
 
+def positivity_violation(rho: Complex[ArrayLike, "*stack d d"]) -> Float[Array, "*stack"]:
+    """Return the total size of the negative eigenvalues: 0 for a physical state.
+
+    It shows how far a non-secular Redfield solution has left the positive states.
+
+    >>> float(dqme.positivity_violation(jnp.diag(jnp.array([1.25, -0.25]))))
+    0.25
+    """
+    return _over_stacks(_negative_weight, _as_hermitian(rho, "rho"))
+
+
+def _negative_weight(rho: Array) -> Array:
+    frame = eigenframe(rho, jnp.abs)
+    positive_part = on_support(lambda x: x, resolution(frame.values))
+    return jnp.trace(frame.function(lambda x: positive_part(-x))).real
+
+
 def is_state(
     rho: Complex[ArrayLike, "*stack d d"], *, tolerance: float | None = None
 ) -> Bool[Array, "*stack"]:

@@ -3,16 +3,19 @@
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from dqme._failure import Status
+from dqme._failure import Status, first_failure, unless
 from dqme.generators.base import Generator
+from dqme.linalg.basics import magnitude
 from dqme.linalg.kernels import border, kernel_projector, solve
-from dqme.stationary.method import StationaryMethod
+from dqme.linalg.resolvent import transfer
+from dqme.stationary.method import ResolventMethod
 
 
-class Direct(StationaryMethod):
+class Direct(ResolventMethod):
     """One LU decomposition of the Liouvillian, with the trace in place of one equation.
 
     Derivatives reuse it. With `initial=`, a singular value decomposition finds the kernel.
+    A spectrum takes one Schur decomposition, and then a triangular solve for each frequency.
     """
 
     def stationary(self, generator: Generator, initial: Array | None) -> tuple[Array, Array]:
@@ -22,24 +25,31 @@ class Direct(StationaryMethod):
             status = jnp.where(status == Status.NO_STEADY_STATE, Status.SUCCESS, status)
             return kernel_projector(matrix) @ initial, status
         x, unique = solve(*border(matrix, generator.space.trace))
-        return x, with_uniqueness(status, unique)
+        return x, first_failure(status, unless(unique, Status.NOT_UNIQUE))
+
+    def transfer(
+        self, generator: Generator, steady: Array, rows: Array, columns: Array, z: Array
+    ) -> tuple[Array, Array]:
+        matrix = generator.coordinate_matrix()
+        # Damping the stationary mode changes nothing on traceless columns, and frees z = 0.
+        damping = magnitude(matrix.diagonal().real).max()
+        values, stable = transfer(
+            matrix - damping * jnp.outer(steady, generator.space.trace), rows, columns, z
+        )
+        return values, unless(stable, Status.UNSTABLE)
 
 
 def balanced_matrix(generator: Generator) -> tuple[Array, Array]:
     """Return the coordinate matrix, and the `Status` of a search for its steady state."""
     matrix = generator.coordinate_matrix()
-    status = jnp.where(jnp.isfinite(matrix).all(), Status.SUCCESS, Status.NOT_FINITE)
+    status = unless(jnp.isfinite(matrix).all(), Status.NOT_FINITE)
     if not generator.is_conservative:
-        leaks = (status == Status.SUCCESS) & ~generator.conserves(matrix)
-        return matrix, jnp.where(leaks, Status.NO_STEADY_STATE, status)
+        return matrix, first_failure(
+            status, unless(generator.conserves(matrix), Status.NO_STEADY_STATE)
+        )
     # A level's loss is set to the sum of the gains that it feeds. As computed, it is a
     # difference in which strong dephasing leaves rounding that would pass for a slow decay.
     trace = generator.space.trace
     losses = jnp.diag(trace != 0)
     gains = jnp.where(losses, 0, matrix)
     return jnp.where(losses, -(trace @ gains), matrix), status
-
-
-def with_uniqueness(status: Array, unique: Array) -> Array:
-    """Return `status`, or `NOT_UNIQUE` where that is all that went wrong."""
-    return jnp.where((status == Status.SUCCESS) & ~unique, Status.NOT_UNIQUE, status)

@@ -17,3 +17,16 @@ class StationaryMethod(eqx.Module):
 
         It is the one reached from the coordinates `initial`, or else the only one of unit trace.
         """
+
+
+class ResolventMethod(StationaryMethod):
+    """An algorithm for the steady state of a linear generator L, and for its spectra."""
+
+    @abc.abstractmethod
+    def transfer(
+        self, generator: Generator, steady: Array, rows: Array, columns: Array, z: Array
+    ) -> tuple[Array, Array]:
+        """Return `rows[j] @ (z[j, f] − L)⁻¹ @ columns[j]`, and a `Status`.
+
+        `rows` has shape (m, r, n), the traceless `columns` (m, n), and the result (m, r, f).
+        """

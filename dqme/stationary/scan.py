@@ -8,7 +8,7 @@ from jaxtyping import Array, ArrayLike, Complex, Float
 
 from dqme._checks import as_grid
 from dqme._compile import kernel
-from dqme._failure import Status, is_traced, nan_unless, raise_on_failure
+from dqme._failure import Status, first_failure, is_traced, nan_unless, raise_on_failure, unless
 from dqme._limits import check_dense_size
 from dqme.generators.base import Generator
 from dqme.generators.lindblad import Lindblad, as_constant_generator
@@ -17,7 +17,7 @@ from dqme.generators.spaces import DensityMatrices
 from dqme.linalg.kernels import border
 from dqme.linalg.pencil import solve_pencil
 from dqme.operators.convert import checked_hermitian
-from dqme.stationary.direct import balanced_matrix, with_uniqueness
+from dqme.stationary.direct import balanced_matrix
 
 
 def steady_state_scan(
@@ -65,7 +65,7 @@ def _scan(
     matrix, rhs = border(matrix, space.trace)
     slope = jnp.where(rhs[:, None] != 0, 0, swept.coordinate_matrix()).astype(matrix.dtype)
     x, unique = solve_pencil(matrix, slope, values, jnp.tile(rhs, (len(values), 1)))
-    status = with_uniqueness(status, unique)
+    status = first_failure(status, unless(unique, Status.NOT_UNIQUE))
     x = nan_unless((status == Status.SUCCESS)[:, None], x)
     if observables is None:
         return space.decode(x), status

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Inexact
 
 from dqme._compile import kernel
-from dqme._failure import Status, nan_unless, raise_on_failure
+from dqme._failure import Status, first_failure, nan_unless, raise_on_failure, unless
 from dqme.generators.base import Generator
 from dqme.generators.lindblad import as_constant_generator
 from dqme.stationary.direct import Direct
@@ -37,19 +37,25 @@ def steady_state(
     0.333333333
     """
     generator = as_constant_generator(generator, "steady state")
-    if method is None:
-        method = Direct() if generator.is_linear else Newton()
-    if not isinstance(method, StationaryMethod):
-        raise ValueError(
-            f"method is {method!r}, but must be a method for steady states from dqme.methods, "
-            "such as dqme.methods.Direct()."
-        )
+    method = choose_stationary_method(method, generator)
     start = None
     if initial is not None:
         generator, start = generator.with_state(initial, "initial")
     state, status = _steady_state(generator, start, method)
     raise_on_failure(status, state)
     return state
+
+
+def choose_stationary_method(method: Any, generator: Generator) -> Any:
+    """Return the user's method, checked, or the best one for the generator."""
+    if method is None:
+        return Direct() if generator.is_linear else Newton()
+    if not isinstance(method, StationaryMethod):
+        raise ValueError(
+            f"method is {method!r}, but must be a method for stationary quantities from "
+            "dqme.methods, such as dqme.methods.Direct()."
+        )
+    return method
 
 
 @kernel
@@ -59,7 +65,5 @@ def _steady_state(
     space = generator.space
     start = None if initial is None else space.encode(space.promote(initial))
     x, status = method.stationary(generator, start)
-    status = jnp.where(
-        (status == Status.SUCCESS) & ~jnp.isfinite(x).all(), Status.NOT_FINITE, status
-    )
+    status = first_failure(status, unless(jnp.isfinite(x).all(), Status.NOT_FINITE))
     return space.decode(nan_unless(status == Status.SUCCESS, x)), status

@@ -1,0 +1,48 @@
+"""The non-secular Redfield matrix of a random network of 24 sites, with a bath on each."""
+
+import math
+
+import jax
+import numpy as np
+import qutip
+
+import dqme
+from benchmarks.timing import compare, duration, measure, note, peak_memory
+
+ETA, CUTOFF, TEMPERATURE = 0.1, 150.0, 25.0  # meV
+
+
+def network(sites):
+    rng = np.random.default_rng(0)
+    hopping = np.triu(rng.normal(0, 50, (sites, sites)), 1)
+    H = np.diag(rng.normal(0, 100, sites)) + hopping + hopping.T
+    return H, np.array([np.diag(site) for site in np.eye(sites)])
+
+
+def redfield(H, couplings):
+    return dqme.Redfield(H, couplings, dqme.baths.Ohmic(ETA, CUTOFF, TEMPERATURE))
+
+
+def with_qutip(H, couplings):
+    def spectrum(w):
+        if w == 0:
+            return 2 * np.pi * ETA * TEMPERATURE
+        return 2 * np.pi * ETA * w * math.exp(-abs(w) / CUTOFF) / -math.expm1(-w / TEMPERATURE)
+
+    baths = [(qutip.Qobj(coupling), spectrum) for coupling in couplings]
+    return qutip.bloch_redfield_tensor(qutip.Qobj(H), baths, sec_cutoff=-1, fock_basis=True).full()
+
+
+def pauli_dynamics(H, couplings):
+    times = np.logspace(-4, 4, 100)
+    return dqme.evolve(redfield(H, couplings).pauli(), np.eye(len(H))[-1], times).states
+
+
+def run():
+    large = network(200)
+    pauli = measure(lambda: pauli_dynamics(*large), seconds=0)
+    memory = peak_memory()
+    model, matrix = network(24), jax.jit(lambda *model: redfield(*model).matrix())
+    ours, peer = measure(lambda: matrix(*model)), measure(lambda: with_qutip(*model))
+    compare("network", ours, "QuTiP", peer, tolerance=1e-9, needed=200)
+    note(f"200 sites, Pauli equation built and evolved: {duration(pauli.best)}, {memory}")

@@ -1,0 +1,57 @@
+"""The emission of a driven cavity of ten levels with a qubit in it, at 1000 frequencies."""
+
+import jax
+import numpy as np
+import qutip
+
+import dqme
+from benchmarks.timing import compare, growth, measure
+
+A = np.kron(np.diag(np.sqrt(np.arange(1.0, 10)), 1), np.eye(2))
+SIGMA = np.kron(np.eye(10), np.eye(2, k=1))
+RATES = np.array([0.3, 0.1])
+FREQUENCIES = np.linspace(-4, 4, 1000)
+
+
+def hamiltonian(drive):
+    return 0.1 * A.T @ A + A.T @ SIGMA + A @ SIGMA.T + drive * (A + A.T)
+
+
+def qutip_jumps():
+    return [qutip.Qobj(np.sqrt(rate) * jump) for jump, rate in zip((A, SIGMA), RATES, strict=True)]
+
+
+@jax.jit
+def emission(drive, rates, frequencies):
+    return dqme.emission_spectrum(
+        dqme.Lindblad(hamiltonian(drive), [A, SIGMA], rates), A, frequencies
+    )
+
+
+@jax.jit
+def emission_and_gradient(drive, rates):
+    value, pull_back = jax.vjp(lambda *p: emission(*p, FREQUENCIES), drive, rates)
+    return value, pull_back(value)
+
+
+def with_qutip():
+    H, a = qutip.Qobj(hamiltonian(0.25)), qutip.Qobj(A)
+    return qutip.spectrum(H, FREQUENCIES, qutip_jumps(), a.dag(), a, solver="es")
+
+
+def run():
+    value = measure(lambda: emission(0.25, RATES, FREQUENCIES))
+    gradient = measure(lambda: emission_and_gradient(0.25, RATES))
+    peer = measure(with_qutip)
+    compare("spectrum", value, "QuTiP", peer, tolerance=1e-8, needed=2)
+    compare(
+        "spectrum + gradient",
+        gradient,
+        "QuTiP",
+        peer,
+        tolerance=1e-8,
+        needed=1.2,
+        answer=lambda r: r[0],
+    )
+    many = np.linspace(-4, 4, 10000)
+    growth("frequencies", value, measure(lambda: emission(0.25, RATES, many)))

@@ -1,0 +1,145 @@
+"""The `spectra` argument of a master equation, in one form whatever the user passed."""
+
+import functools
+import itertools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from dqme._closure import Closure
+from dqme._failure import nan_unless
+from dqme.baths.correlated import Correlated, is_positive
+from dqme.baths.thermal import Tabulated
+from dqme.linalg.basics import magnitude
+from dqme.linalg.hermitian import eigenframe, on_support, resolution
+from dqme.linalg.hilbert import principal_value
+from dqme.operators.convert import stack
+
+SpectraLike = Callable[..., Any] | Sequence[Callable[..., Any]] | Correlated
+
+
+class Noise(eqx.Module):
+    """The spectra of m couplings.
+
+    Its *weights* at an array of frequencies have one more, leading axis: of length 1 for a shared
+    spectrum, m for one each, and m² for a matrix of cross spectra.
+    """
+
+    groups: tuple[Closure, ...]
+    """Functions whose arrays have a leading axis: spectra of one kind are evaluated together."""
+    mixing: Array | None
+    is_matrix: bool = eqx.field(static=True)
+
+    def spectrum(self, frequencies: Array) -> Array:
+        """Return the weights S(ω)."""
+        weights = self._each(_sample, frequencies)
+        if not self.is_matrix:
+            return weights
+        m = round(len(weights) ** 0.5)
+        return nan_unless(
+            is_positive(jnp.moveaxis(weights.reshape(m, m, -1), -1, 0)).all(), weights
+        )
+
+    def half_transform(self, frequencies: Array, lamb_shift: bool) -> Array:
+        """Return the weights Γ(ω) = S(ω)/2 + iΔ(ω), where Δ is left out without `lamb_shift`."""
+        rates = self.spectrum(frequencies) / 2
+        return rates + 1j * self._each(_shift, frequencies) if lamb_shift else rates
+
+    def weigh(self, weights: Array, couplings: Array) -> Array:
+        """Return Σ_β weights_αβ ∘ couplings_β. It is NaN if an infinite weight is needed."""
+        m = len(couplings)
+        if self.is_matrix:
+            return jnp.sum(weights.reshape(m, *couplings.shape) * couplings, axis=1)
+        if self.mixing is not None:
+            couplings = jnp.tensordot(self.mixing, couplings, 1)
+        infinite = jnp.isinf(weights.real)
+        sizes = magnitude(couplings).reshape(m, -1)
+        needed = sizes > jax.vmap(resolution)(sizes)[:, None]
+        harmless = ~jnp.any(infinite.reshape(len(weights), -1) & needed)
+        return nan_unless(harmless, jnp.where(infinite, 0, weights) * couplings)
+
+    def independent(self, weights: Array, couplings: Array) -> tuple[Array, Array]:
+        """Return rates and operators with Σ_k γ_k L_k ρ L_k† = Σ_αβ S_αβ A_β ρ A_α†, at one ω."""
+        m = len(couplings)
+        if not self.is_matrix and self.mixing is None:
+            return jnp.broadcast_to(weights, (m,)), couplings
+        matrix, rate = (
+            (weights.reshape(m, m), 1.0) if self.mixing is None else (self.mixing, weights)
+        )
+        frame = eigenframe(matrix, jnp.abs)
+        root = frame.function(on_support(jnp.sqrt, resolution(frame.values)))
+        return jnp.broadcast_to(rate, (m,)), jnp.tensordot(frame.to_given_basis(root), couplings, 1)
+
+    def _each(self, evaluate: Callable[[Closure, Array], Array], frequencies: Array) -> Array:
+        flat = frequencies.reshape(-1)
+        columns = [
+            jax.vmap(evaluate, (0, None), 1)(group, flat)
+            if jax.tree.leaves(group)
+            else evaluate(group, flat)
+            for group in self.groups
+        ]
+        weights = jnp.concatenate([column.reshape(len(flat), -1) for column in columns], axis=1)
+        return weights.T.reshape(-1, *frequencies.shape)
+
+
+def _sample(spectrum: Closure, frequencies: Array) -> Array:
+    return 1.0 * jax.vmap(spectrum)(frequencies).reshape(len(frequencies), -1)
+
+
+def _shift(spectrum: Closure, frequencies: Array) -> Array:
+    bath = spectrum.parts[0]
+    kinks = (
+        jnp.r_[bath.frequencies, -bath.frequencies] if isinstance(bath, Tabulated) else jnp.zeros(0)
+    )
+    return principal_value(functools.partial(_sample, spectrum), frequencies, kinks) / (2 * jnp.pi)
+
+
+def as_noise(spectra: SpectraLike, count: int) -> Noise:
+    """Return the noise on `count` couplings, checked."""
+    mixing = None
+    shape: tuple[int, ...] = ()
+    if isinstance(spectra, Correlated):
+        functions, mixing = {"spectra": spectra.spectrum}, spectra.matrix
+        shape = (count, count) if mixing is None else ()
+        if mixing is not None and len(mixing) != count:
+            raise ValueError(
+                f"spectra has a matrix of shape {mixing.shape}, but the {count} couplings need "
+                f"shape {(count, count)}."
+            )
+    elif isinstance(spectra, list | tuple):
+        if len(spectra) != count:
+            raise ValueError(
+                f"spectra holds {len(spectra)} spectra, but there are {count} couplings. Pass one "
+                "for each, or a single one (not in a list) for all."
+            )
+        functions = {
+            f"spectra[{i}]": Closure(s, name=f"spectra[{i}]") for i, s in enumerate(spectra)
+        }
+    else:
+        functions = {"spectra": Closure(spectra, name="spectra")}  # type: ignore[arg-type]
+
+    runs = [
+        list(run) for _, run in itertools.groupby(functions.items(), lambda item: _kind(item[1]))
+    ]
+    for (name, function), *_ in runs:
+        found = jax.eval_shape(lambda f: f(jnp.zeros(())), function)
+        if found.shape != shape or (not shape and jnp.issubdtype(found.dtype, jnp.complexfloating)):
+            raise ValueError(
+                f"{name} returns {found.dtype} of shape {found.shape} at one frequency, but must "
+                f"return {f'shape {shape}' if shape else 'one real number'}. "
+                "Cross spectra go in baths.Correlated."
+            )
+    groups = (
+        jax.tree.map(lambda *leaves: stack(list(leaves)), *(f for _, f in run)) for run in runs
+    )
+    return Noise(tuple(groups), mixing, bool(shape))
+
+
+def _kind(function: Closure) -> Any:
+    """Return what two functions must share to be stacked. One without arrays stands alone."""
+    leaves, structure = jax.tree.flatten(function)
+    return (structure, [leaf.shape for leaf in leaves]) if leaves else object()

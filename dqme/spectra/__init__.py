@@ -1,0 +1,1 @@
+"""Correlation functions, spectra, and what broadens them in a measurement."""

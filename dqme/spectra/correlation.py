@@ -1,0 +1,204 @@
+"""Two-time correlation functions, by the quantum regression theorem."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Complex, Float
+
+from dqme._checks import as_grid
+from dqme._compile import kernel
+from dqme._failure import Status, first_failure, is_traced, nan_unless, raise_on_failure, unless
+from dqme._precision import epsilon
+from dqme.dynamics.driver import choose_method, follow
+from dqme.dynamics.grid import TimeGrid, time_grid
+from dqme.dynamics.method import Method
+from dqme.generators.base import Generator
+from dqme.generators.lindblad import as_constant_generator, as_open_generator
+from dqme.linalg.basics import adjoint, magnitude
+from dqme.spectra.arguments import check_quantum
+from dqme.stationary.steady_state import choose_stationary_method
+
+
+class _Delays(eqx.Module):
+    """Delays in any order and of either sign, as a grid of their sizes."""
+
+    grid: TimeGrid
+    position: Array
+    negative: Array
+    two_sided: bool = eqx.field(static=True)
+
+
+def _as_delays(value: Any) -> _Delays:
+    delays = as_grid(value, "delays")
+    xp: Any = jnp if is_traced(delays) else np
+    sizes = xp.where(delays < 0, -delays, delays)
+    order = xp.argsort(sizes)
+    two_sided = is_traced(delays) or bool(np.any(delays < 0))
+    return _Delays(time_grid(sizes[order], 0), xp.argsort(order), delays < 0, two_sided)
+
+
+def correlation(
+    generator: Generator | Any,
+    a: Complex[ArrayLike, "d d"],
+    b: Complex[ArrayLike, "d d"],
+    delays: Float[ArrayLike, " delays"],
+    *,
+    state: Complex[ArrayLike, "..."] | None = None,
+    times: Float[ArrayLike, " times"] | None = None,
+    method: Method | None = None,
+) -> Complex[Array, "*times delays"]:
+    r"""Return $\langle a(t + \tau)\, b(t) \rangle$ for each delay $\tau$.
+
+    Args:
+        generator: A linear equation for density matrices.
+        a: The operator at the later time.
+        b: The operator at time $t$.
+        delays: In any order. They may be negative in the steady state.
+        state: The state at `times[0]`. Without it, the generator must be constant, and the
+            correlation is that of its steady state, of shape (delays,).
+        times: The times $t$, which go with `state`. The result has shape (times, delays).
+        method: A method of propagation.
+
+    >>> pumped = dqme.Lindblad(None, [dqme.sigmam(), dqme.sigmap()])
+    >>> print(dqme.correlation(pumped, dqme.sigmap(), dqme.sigmam(), [0, np.log(2)]).real.round(9))
+    [0.5  0.25]
+    """
+    if (state is None) != (times is None):
+        raise ValueError("state and times go together: state holds at times[0].")
+    if state is None:
+        generator = as_constant_generator(generator, "stationary correlation")
+    generator = check_quantum(as_open_generator(generator))
+    a, b = generator.space.as_observable(a, "a"), generator.space.as_observable(b, "b")
+    lags, method = _as_delays(delays), choose_method(method, generator)
+    if state is None:
+        values, status = _stationary(generator, a, b, lags, method)
+    else:
+        if not is_traced(lags) and lags.two_sided:
+            raise ValueError(
+                "delays must not be negative when state is given. Swap the roles of the times: "
+                "⟨a(t) b(t + τ)⟩ is the conjugate of ⟨b†(t + τ) a†(t)⟩."
+            )
+        start = generator.space.as_state(state, "state")
+        values, status = _two_time(generator, a, b, lags, start, time_grid(times, None), method)
+    raise_on_failure(status, values)
+    return values
+
+
+def g1(
+    generator: Generator | Any,
+    operator: Complex[ArrayLike, "d d"],
+    delays: Float[ArrayLike, " delays"],
+) -> Complex[Array, " delays"]:
+    r"""Return the stationary $\langle a^\dagger(\tau) a(0) \rangle / \langle a^\dagger a \rangle$.
+
+    `operator` is the lowering operator $a$. Delays may be in any order and of either sign.
+    """
+    return _coherence(generator, operator, delays, order=1)
+
+
+def g2(
+    generator: Generator | Any,
+    operator: Complex[ArrayLike, "d d"],
+    delays: Float[ArrayLike, " delays"],
+) -> Float[Array, " delays"]:
+    r"""Return the stationary intensity correlation, normalised to 1 at long delays.
+
+    $$g^{(2)}(\tau) = \langle a^\dagger(0) a^\dagger(\tau) a(\tau) a(0) \rangle
+    / \langle a^\dagger a \rangle^2$$
+
+    `operator` is the lowering operator $a$. Delays may be in any order and of either sign.
+
+    >>> atom = dqme.Lindblad(dqme.sigmax(), [dqme.sigmam()])
+    >>> print(dqme.g2(atom, dqme.sigmam(), [-100, 0, 100]).round(9) + 0)
+    [1. 0. 1.]
+    """
+    return _coherence(generator, operator, delays, order=2)
+
+
+def _coherence(generator: Any, operator: Any, delays: Any, order: int) -> Array:
+    generator = check_quantum(as_constant_generator(generator, f"stationary g{order}"))
+    lowering = generator.space.as_observable(operator, "operator")
+    values, status = _normalised(generator, lowering, _as_delays(delays), order)
+    raise_on_failure(status, values)
+    return values
+
+
+def _steady(generator: Generator) -> tuple[Array, Array]:
+    x, status = choose_stationary_method(None, generator).stationary(generator, None)
+    return generator.space.decode(x), status
+
+
+def _regress(
+    generator: Generator, observables: list, operands: list, delays: _Delays, method: Method
+) -> tuple[Array, ArrayLike]:
+    """Return Tr[observable Λ(|delay|) operand], shape (delays, observables, operands)."""
+    space = generator.space
+    x, rows = space.encode(jnp.stack(operands)).T, space.rows(jnp.stack(observables))
+    saved, _, status = follow(method, generator, x, delays.grid, rows)
+    return saved[delays.position], status
+
+
+@kernel
+def _stationary(
+    generator: Generator, a: Array, b: Array, delays: _Delays, method: Method
+) -> tuple[Array, Array]:
+    rho, found = _steady(generator)
+    # At a negative delay it is b that comes later: ⟨a(−τ) b(0)⟩ = Tr[b Λ(τ)(ρ a)].
+    sides = 2 if delays.two_sided else 1
+    both, status = _regress(generator, [a, b][:sides], [b @ rho, rho @ a][:sides], delays, method)
+    status = first_failure(found, status)
+    values = jnp.where(delays.negative, both[:, -1, -1], both[:, 0, 0])
+    return nan_unless(status == Status.SUCCESS, values), status
+
+
+@kernel
+def _normalised(generator: Generator, a: Array, delays: _Delays, order: int) -> tuple[Array, Array]:
+    rho, found = _steady(generator)
+    number = adjoint(a) @ a
+    intensity = jnp.sum(number.T * rho).real
+    # Zero but for rounding: either it cancels, or it is the square of a rounding error.
+    noise = 1e3 * epsilon() * jnp.sum(magnitude(number.T) * (magnitude(rho) + epsilon()))
+    observable, operand = (adjoint(a), a @ rho) if order == 1 else (number, a @ rho @ adjoint(a))
+    values, status = _regress(
+        generator, [observable], [operand], delays, choose_method(None, generator)
+    )
+    status = first_failure(found, unless(intensity > noise, Status.NO_EMISSION), status)
+    values = nan_unless(status == Status.SUCCESS, values[:, 0, 0] / intensity**order)
+    return (
+        jnp.where(delays.negative, values.conj(), values) if order == 1 else values.real
+    ), status
+
+
+@kernel
+def _two_time(
+    generator: Generator,
+    a: Array,
+    b: Array,
+    delays: _Delays,
+    state: Array,
+    grid: TimeGrid,
+    method: Method,
+) -> tuple[Array, Array]:
+    space = generator.space
+    states, _, evolved = follow(
+        method, generator, space.encode(space.promote(state))[:, None], grid
+    )
+    operands, rows = space.encode(b @ space.decode(states[..., 0])), space.rows(a[None])
+    if generator.is_constant:
+        saved, _, status = follow(method, generator, operands.T, delays.grid, rows)
+        values = saved[:, 0].T
+    else:
+
+        def from_time(t: Array, x: Array) -> tuple[Array, ArrayLike]:
+            later = TimeGrid(t + delays.grid.times, t, delays.grid.uniform)
+            saved, _, status = follow(method, generator, x[:, None], later, rows)
+            return saved[:, 0, 0], status
+
+        values, status = jax.vmap(from_time)(grid.times, operands)
+    status = first_failure(
+        unless(~delays.negative.any(), Status.INVALID_INPUT), evolved, jnp.max(status)
+    )
+    return nan_unless(status == Status.SUCCESS, values[:, delays.position]), status

@@ -1,0 +1,78 @@
+import jax
+import numpy as np
+import pytest
+
+import dqme
+from tests import models
+from tests.models import EXCITED, SM, SX, close
+
+MODEL = models.model()
+GENERATOR, L = dqme.Lindblad(*MODEL), models.liouvillian(*MODEL)
+RHO, A, B = models.exact_steady_state(L), models.matrix(3, 1), models.matrix(3, 2)
+DELAYS = np.array([1.5, -0.4, 0, -2, 0.3])
+
+
+def regress(a, operand, delay):
+    return np.trace(a @ models.exact_states(L, operand, [delay])[0])
+
+
+def stationary(a, b):
+    up = lambda op: op.conj().T  # noqa: E731
+    return np.array(
+        [
+            regress(a, b @ RHO, t) if t >= 0 else regress(up(b), up(a) @ RHO, -t).conj()
+            for t in DELAYS
+        ]
+    )
+
+
+def test_stationary_correlation_at_delays_of_both_signs():
+    close(dqme.correlation(GENERATOR, A, B, DELAYS), stationary(A, B))
+    close(jax.jit(lambda t: dqme.correlation(GENERATOR, A, B, t))(DELAYS), stationary(A, B))
+
+
+def test_coherence_functions():
+    number = A.conj().T @ A
+    intensity = np.trace(number @ RHO)
+    close(dqme.g1(GENERATOR, A, DELAYS), stationary(A.conj().T, A) / intensity)
+    pairs = np.array([regress(number, models.rotate(A, RHO), abs(t)) for t in DELAYS])
+    close(dqme.g2(GENERATOR, A, DELAYS), pairs / intensity**2)
+
+
+def test_two_time_correlation_from_a_state():
+    start, times, delays = models.state(3, 3), [1, 1.5, 3], [0.7, 0]
+    states = models.exact_states(L, start, [0, 0.5, 2])
+    expected = np.array([[regress(A, B @ rho, delay) for delay in delays] for rho in states])
+    close(dqme.correlation(GENERATOR, A, B, delays, state=start, times=times), expected)
+
+
+def test_two_time_correlation_under_a_rising_decay_rate():
+    atom = dqme.Lindblad(None, [SM], [dqme.signals.Function(lambda t: 8 * t)])
+    values = dqme.correlation(atom, SM.T, SM, [0, 0.5], state=EXCITED, times=[0, 0.2])
+    close(values, [[1, np.exp(-0.5)], [np.exp(-0.16), 0.3464558103]])
+
+
+def test_antibunched_coherent_and_thermal_light():
+    a = np.array(dqme.destroy(12))
+    close(dqme.g2(models.atom(1), SM, [0]), [0])
+    for drive in (0.1, 1e-5):
+        close(dqme.g2(dqme.Lindblad(drive * (a + a.T), [a]), a, [0]), [1], 1e-9)
+    close(dqme.g2(dqme.Lindblad(None, [a, a.T], [1, 0.05]), a, [0]), [2], 1e-9)
+
+
+@pytest.mark.parametrize("function", [dqme.g1, dqme.g2])
+@pytest.mark.parametrize("u", [np.eye(2), *(models.unitary(2, seed) for seed in range(4))])
+def test_a_dark_mode_has_no_coherence_function(function, u):
+    lowering = models.rotate(u, SM)
+    with pytest.raises(ValueError, match=r"emits nothing.*Add a drive"):
+        function(dqme.Lindblad(None, [lowering]), lowering, [0, 1])
+
+
+def test_misuse_says_what_to_do():
+    driven = dqme.Lindblad(dqme.signals.Harmonic(1, 1) * SX, [SM])
+    with pytest.raises(ValueError, match=r"driven.*state= and times="):
+        dqme.correlation(driven, SM.T, SM, [0])
+    with pytest.raises(ValueError, match="delays must not be negative"):
+        dqme.correlation(driven, SM.T, SM, [-1], state=EXCITED, times=[0])
+    with pytest.raises(dqme.SolverError, match="not unique"):
+        dqme.g2(dqme.Lindblad(SX), SM, [0])
