@@ -49,8 +49,9 @@ from dqme.operators.standard import (
     transition,
 )
 from dqme.operators.states import basis, coherent, density_matrix, thermal_state
-from dqme.spectra.broadening import broaden, disorder_average
 from dqme.spectra.correlation import correlation, g1, g2
+from dqme.spectra.disorder import disorder_average
+from dqme.spectra.response import broaden
 from dqme.spectra.spectrum import absorption_spectrum, elastic_weight, emission_spectrum, spectrum
 from dqme.stationary.eigenmodes import Modes, eigenmodes
 from dqme.stationary.scan import steady_state_scan

@@ -1,0 +1,97 @@
+"""Averages over static Gaussian disorder."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.linalg
+import scipy.special
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, ArrayLike, Float, PyTree
+
+from dqme._checks import as_count, as_real
+from dqme._compile import full_precision
+from dqme._failure import is_traced, nan_unless
+from dqme.linalg.quadrature import as_tolerance, checked
+
+_MAX_REALISATIONS = 2**20
+
+
+@full_precision
+def disorder_average(
+    function: Callable[[Any], PyTree],
+    widths: PyTree[Float[ArrayLike, "..."]],
+    *,
+    points: int | None = None,
+    rtol: float | None = None,
+) -> PyTree:
+    """Return the mean of `function(offsets)` over independent Gaussian offsets of zero mean.
+
+    Args:
+        function: From offsets, which are arranged like `widths`, to any pytree of arrays.
+        widths: The standard deviations: a number, an array, or a pytree such as a dict.
+        points: The order of the Gauss-Hermite rule for each offset: 64 for one or two offsets,
+            and fewer for more. A line of full width γ needs about 200 (σ/γ)².
+        rtol: The bound on the estimated error, relative to the largest mean magnitude in each
+            array of the result: 1e-6, or 1e-4 in single precision.
+
+    Raises:
+        SolverError: If `points` are too few. Under a transformation the result is NaN.
+
+    >>> round(float(dqme.disorder_average(lambda detuning: jnp.cos(2 * detuning), 0.5)), 6)
+    0.606531
+    """
+    sigmas, arrange = ravel_pytree(jax.tree.map(_as_deviations, widths))
+    if not (count := len(sigmas)):
+        raise ValueError("widths is empty, but must hold at least one standard deviation.")
+    default = min(64, max(3, round(4096 ** (1 / count))))
+    points = default if points is None else as_count(points, "points", minimum=3)
+    tolerance = as_tolerance(rtol)
+    nodes, weights = _hermite_rules(points, count)
+    samples = jax.vmap(lambda node: function(arrange(sigmas * node)))(nodes)
+
+    def has_converged(leaf: Array) -> Array:
+        error = jnp.abs(jnp.tensordot(weights[1:] - weights[0], leaf, 1)).sum(axis=0)
+        return jnp.all(error <= tolerance * jnp.tensordot(weights[0], abs(leaf), 1).max(initial=0))
+
+    return checked(
+        jax.tree.map(lambda leaf: jnp.tensordot(weights[0], leaf, 1), samples),
+        jnp.array([has_converged(leaf) for leaf in jax.tree.leaves(samples)]).all(),
+        f"The average did not converge with points={points}. Raise points. If the disorder only "
+        "shifts a narrow line, use broaden(gaussian=2.3548 * width) instead.",
+    )
+
+
+def _as_deviations(value: Any) -> Array:
+    sigmas = as_real(value, "widths")
+    if not is_traced(sigmas) and np.any(sigmas < 0):
+        raise ValueError(f"widths holds {sigmas.min()}, but must not be negative.")
+    return nan_unless(sigmas >= 0, sigmas)
+
+
+def _hermite_rules(points: int, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return nodes, and rows of weights: the rule, then one check on it for each offset.
+
+    A check has one node fewer along one axis. Its nodes lie between the rule's, so the two err
+    in opposite directions. Coarsening all axes at once would let pairs of those signs cancel.
+    """
+
+    def rule(order: int) -> np.ndarray:
+        nodes, weights = scipy.special.roots_hermitenorm(order)
+        # Most nodes of a high order lie where the Gaussian is far below rounding.
+        return np.stack([nodes, weights / weights.sum()])[:, abs(nodes) < 10]
+
+    fine, coarse = rule(points), rule(points - 1)
+    if (count + 1) * fine.shape[1] ** count > _MAX_REALISATIONS:
+        raise ValueError(
+            f"points={points} for each of {count} widths is more than {_MAX_REALISATIONS} "
+            "realisations. Lower points, or average random samples with jax.vmap."
+        )
+    nodes, weights = [], []
+    for coarsened in [None, *range(count)]:
+        axes = [coarse if axis == coarsened else fine for axis in range(count)]
+        nodes.append(np.stack(np.meshgrid(*(x for x, _ in axes)), -1).reshape(-1, count))
+        weights.append(np.prod(np.meshgrid(*(w for _, w in axes)), axis=0).ravel())
+    return np.concatenate(nodes), scipy.linalg.block_diag(*weights)

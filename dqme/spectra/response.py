@@ -1,0 +1,105 @@
+"""A line as a spectrometer of finite resolution records it."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float, Inexact
+
+from dqme._checks import as_count, as_grid, as_nonnegative
+from dqme._compile import full_precision
+from dqme.linalg.quadrature import as_tolerance, checked, integrate
+
+
+class _Response(NamedTuple):
+    """A response of unit area and width, integrated over `stretch(u)` for |u| < `reach`."""
+
+    density: Callable[[Array], Array]
+    stretch: Callable[[Array], Array]
+    reach: float
+
+
+_GAUSSIAN = _Response(lambda x: 2 * math.sqrt(math.log(2) / math.pi) * 16 ** -(x**2), jnp.array, 4)
+# Each decade of the slowly falling wings gets the same length, out to a remainder of 1e-13.
+_LORENTZIAN = _Response(lambda x: 2 / math.pi / (1 + 4 * x**2), lambda u: jnp.sinh(u) / 2, 30)
+
+
+@full_precision
+def broaden(
+    function: Callable[[Array], ArrayLike],
+    frequencies: Float[ArrayLike, " frequencies"],
+    *,
+    gaussian: Float[ArrayLike, ""] | None = None,
+    lorentzian: Float[ArrayLike, ""] | None = None,
+    panels: int = 256,
+    rtol: float | None = None,
+) -> Inexact[Array, " frequencies"]:
+    r"""Return $\int f(\nu) R(\omega - \nu)\,d\nu$: a spectrum as a spectrometer records it.
+
+    The quadrature adapts at each frequency, so any grid will do, and a line may be far narrower
+    or far wider than the response. A narrow line is found by its wings. One that has none, such
+    as a Gaussian below a hundredth of the width, can fall between the samples.
+
+    Args:
+        function: The continuous spectrum $f$, from a vector of frequencies to as many values.
+        frequencies: Where the result is wanted.
+        gaussian, lorentzian: The full width at half maximum of $R$, which has unit area. Give
+            one. For a Lorentzian, `resolution=` of the library's spectra is exact and faster.
+        panels: The most intervals of 16 samples for one frequency. The search starts from an
+            eighth of them.
+        rtol: The bound on the estimated error at each frequency: 1e-6, or 1e-4 in single
+            precision. The estimate is cautious, and a smooth line comes out far more exact.
+
+    Raises:
+        SolverError: If `panels` are too few. Under a transformation the result is NaN.
+
+    >>> print(dqme.broaden(jnp.cos, [0.0], gaussian=1.0))
+    [0.913777...]
+    """
+    if (gaussian is None) == (lorentzian is None):
+        raise ValueError("Give exactly one of gaussian= and lorentzian=, the response's width.")
+    if lorentzian is None:
+        response, width = _GAUSSIAN, as_nonnegative(gaussian, "gaussian", strictly=True)
+    else:
+        response, width = _LORENTZIAN, as_nonnegative(lorentzian, "lorentzian", strictly=True)
+    grid = jnp.asarray(as_grid(frequencies, "frequencies"))
+    panels, tolerance = as_count(panels, "panels", minimum=32), as_tolerance(rtol)
+    if not callable(function):
+        raise ValueError(
+            f"function is of type {type(function).__name__}, but must be callable. "
+            "Pass lambda frequencies: spectrum, rather than its values on a grid."
+        )
+    # Outside the loops, so that the function can still raise its own errors.
+    if (shape := np.shape(function(grid))) != grid.shape:
+        raise ValueError(f"function returns shape {shape} for frequencies of shape {grid.shape}.")
+
+    integrand = functools.partial(_integrand, function, response, grid, width)
+    result, converged = integrate(integrand, response.reach, len(grid), panels, tolerance)
+    return checked(
+        result,
+        converged,
+        f"The convolution did not converge with panels={panels}. Raise panels, or rtol if the "
+        "function is noisy, and check that it is bounded.",
+    )
+
+
+def _integrand(
+    function: Callable[[Array], ArrayLike],
+    response: _Response,
+    grid: Array,
+    width: Array,
+    u: Array,
+    steps: Array,
+) -> Array:
+    """Return the terms of the quadrature, of shape (frequencies, panels, nodes)."""
+    # The samples stay put as the grid and the width vary. Their derivatives then fall on the
+    # smooth response, instead of cancelling between the two flanks of a narrow line.
+    centers = grid[:, None, None]
+    anchors, scale = jax.lax.stop_gradient((centers, width))
+    offsets, spans = jax.jvp(lambda u: scale * response.stretch(u), (u,), (steps,))
+    values = jnp.reshape(function((anchors + offsets).ravel()), u.shape)
+    return values * response.density((offsets + (anchors - centers)) / width) * (spans / width)
