@@ -1,8 +1,9 @@
 """Figures of results. Matplotlib, the extra `dqme[plot]`, is imported when one is drawn."""
 
+from dqme.plot.baths import bath, rates
 from dqme.plot.curves import expects, pulse
 from dqme.plot.fits import fit
 from dqme.plot.spectra import spectrum
 from dqme.plot.states import bloch, density_matrix
 
-__all__ = ["bloch", "density_matrix", "expects", "fit", "pulse", "spectrum"]
+__all__ = ["bath", "bloch", "density_matrix", "expects", "fit", "pulse", "rates", "spectrum"]

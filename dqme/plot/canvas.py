@@ -1,5 +1,6 @@
 """What every plot shares: the optional import, a panel to draw in, and labels as plain text."""
 
+from collections.abc import Sequence
 from types import ModuleType
 from typing import Any
 
@@ -32,6 +33,15 @@ def label(ax: Any, xlabel: str = "", ylabel: str = "", title: str = "") -> None:
     for setter, text in [(ax.set_xlabel, xlabel), (ax.set_ylabel, ylabel), (ax.set_title, title)]:
         if text:
             setter(text, parse_math=False)
+
+
+def name_levels(ax: Any, labels: Sequence[str] | None) -> None:
+    """Mark the rows and columns of a matrix with their labels, or else with whole numbers."""
+    for axis in (ax.xaxis, ax.yaxis):
+        if labels is None:
+            axis.set_major_locator(pyplot().MaxNLocator(integer=True))
+        else:
+            axis.set_ticks(range(len(labels)), labels, parse_math=False)
 
 
 def legend(ax: Any) -> None:

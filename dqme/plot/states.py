@@ -9,7 +9,7 @@ from jaxtyping import ArrayLike, Complex
 from dqme._checks import as_array
 from dqme.dynamics.evolve import Evolution
 from dqme.operators.convert import as_density
-from dqme.plot.canvas import figure_of, label, panel, pyplot
+from dqme.plot.canvas import figure_of, label, name_levels, panel
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -65,7 +65,7 @@ def density_matrix(
     d, largest = len(matrix), np.abs(matrix).max()
     if labels is not None and len(labels) != d:
         raise ValueError(f"labels has length {len(labels)}, but rho has shape {matrix.shape}.")
-    plt, axes = pyplot(), panel(ax)
+    axes = panel(ax)
     from matplotlib.collections import PolyCollection
 
     centres = np.indices((d, d))[::-1].reshape(2, -1).T
@@ -81,11 +81,7 @@ def density_matrix(
     )
     axes.add_collection(squares)
     axes.set(xlim=(-0.5, d - 0.5), ylim=(d - 0.5, -0.5), aspect="equal")
-    for axis in (axes.xaxis, axes.yaxis):
-        if labels is None:
-            axis.set_major_locator(plt.MaxNLocator(integer=True))
-        else:
-            axis.set_ticks(range(d), labels, parse_math=False)
+    name_levels(axes, labels)
     bar = axes.figure.colorbar(squares, ax=axes, label="Phase")
     bar.set_ticks([-np.pi, 0, np.pi], labels=["−π", "0", "π"])
     label(axes, f"Area: modulus, up to {largest:.3g}", title=title)
