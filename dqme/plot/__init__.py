@@ -3,7 +3,20 @@
 from dqme.plot.baths import bath, rates
 from dqme.plot.curves import expects, pulse
 from dqme.plot.fits import fit
+from dqme.plot.floquet import quasi_energies
+from dqme.plot.maps import map2d
 from dqme.plot.spectra import spectrum
 from dqme.plot.states import bloch, density_matrix
 
-__all__ = ["bath", "bloch", "density_matrix", "expects", "fit", "pulse", "rates", "spectrum"]
+__all__ = [
+    "bath",
+    "bloch",
+    "density_matrix",
+    "expects",
+    "fit",
+    "map2d",
+    "pulse",
+    "quasi_energies",
+    "rates",
+    "spectrum",
+]

@@ -4,6 +4,10 @@ from collections.abc import Sequence
 from types import ModuleType
 from typing import Any
 
+import numpy as np
+
+from dqme._checks import as_array, as_real
+
 
 def pyplot() -> ModuleType:
     """Return `matplotlib.pyplot`, or say how to install it."""
@@ -12,6 +16,13 @@ def pyplot() -> ModuleType:
     except ImportError as error:
         raise ImportError('dqme.plot needs Matplotlib: pip install "dqme[plot]"') from error
     return plt
+
+
+def as_drawable(value: Any, name: str) -> np.ndarray:
+    """Return a real array, with NaN for whatever is masked or not finite."""
+    array = np.asarray(as_array(value, name, finite=False))
+    known = np.isfinite(array) & ~np.ma.getmask(value)
+    return np.where(known, as_real(np.where(known, array, 0), name), np.nan)
 
 
 def panel(ax: Any, projection: str | None = None) -> Any:
