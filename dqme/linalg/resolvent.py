@@ -2,19 +2,24 @@
 
 A sum over poles would need eigenvectors, which merge at exceptional points and are all but
 parallel for any damped oscillator of many levels. Triangular solves need no guard, and with all
-the z side by side they are matrix products.
+the z side by side they are matrix products. A real matrix keeps its real Schur form, with 2 × 2
+blocks on the diagonal, which halves the work of every product.
 """
+
+import functools
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array
+import numpy as np
+from jaxtyping import Array, ArrayLike
 
 from dqme._compile import full_precision
 from dqme._precision import epsilon
 from dqme.linalg.basics import adjoint, one_norm
-from dqme.linalg.schur import schur
+from dqme.linalg.schur import lapack_schur, portable_schur
 
-_BLOCK = 24
+_BLOCK = 40
 
 
 def transfer(matrix: Array, rows: Array, columns: Array, z: Array) -> tuple[Array, Array]:
@@ -22,11 +27,29 @@ def transfer(matrix: Array, rows: Array, columns: Array, z: Array) -> tuple[Arra
 
     `rows` has shape (m, r, n), `columns` (m, n) and the result (m, r, f).
     """
-    t, u = schur(matrix)
+    # Only LAPACK gives a real form, so the platforms differ in every type up to the result.
+    return jax.lax.platform_dependent(
+        matrix,
+        rows,
+        columns,
+        z,
+        cpu=functools.partial(_transfer, lapack_schur),
+        default=functools.partial(_transfer, portable_schur),
+    )
+
+
+def _transfer(
+    schur: Callable[[Array], tuple], matrix: Array, rows: Array, columns: Array, z: Array
+) -> tuple[Array, Array]:
+    norm = one_norm(matrix)
+    finite = jnp.isfinite(norm)
+    t, u = schur(jnp.where(finite, jax.lax.stop_gradient(matrix), 0))
+    t = jnp.where(finite, t, jnp.nan)
     rhs = jnp.repeat(adjoint(u) @ columns.T, z.shape[1], axis=1)
     x = solve_shifted(_in_frame(matrix, t, u), z.reshape(-1), rhs)
     values = jnp.einsum("mrn,nmf->mrf", rows @ u, x.reshape(-1, *z.shape))
-    return values, t.diagonal().real.max() <= epsilon() ** 0.8 * one_norm(matrix)
+    # Both diagonal entries of a 2 × 2 block are the real part of its eigenvalues.
+    return values, t.diagonal().real.max() <= epsilon() ** 0.8 * norm
 
 
 @jax.custom_jvp
@@ -38,59 +61,81 @@ def _in_frame(matrix: Array, t: Array, u: Array) -> Array:
 @_in_frame.defjvp
 @full_precision
 def _in_frame_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    u, change = primals[2], tangents[0]
-    if jnp.iscomplexobj(change):
-        return _in_frame(*primals), adjoint(u) @ (change @ u)
-    return _in_frame(*primals), adjoint(u) @ jax.lax.complex(change @ u.real, change @ u.imag)
+    u = primals[2]
+    return _in_frame(*primals), adjoint(u) @ tangents[0] @ u
 
 
 def solve_shifted(t: Array, z: Array, rhs: Array) -> Array:
-    """Solve `(z[f] − t) x[:, f] = rhs[:, f]` for an upper triangular t, with any tangent."""
+    """Solve `(z[f] − t) x[:, f] = rhs[:, f]` for a Schur form t, with any tangent."""
     return jax.lax.custom_linear_solve(
-        full_precision(lambda x: z * x - _product(t, x)),
+        full_precision(lambda x: z * x - _join(jnp.tensordot(t, _split(x, t), 1))),
         rhs,
         solve=lambda _, rhs: _substitute(t[::-1, ::-1], z, rhs[::-1])[::-1],
         transpose_solve=lambda _, rhs: _substitute(t.T, z, rhs),
     )
 
 
-def _product(a: Array, b: Array) -> Array:
-    """Multiply complex matrices as real ones, which XLA's CPU kernels do faster."""
-    return jax.lax.complex(a.real @ b.real - a.imag @ b.imag, a.real @ b.imag + a.imag @ b.real)
+def _split(x: Array, matrix: Array) -> Array:
+    """Give x an axis of parts, of the matrix's type: its real and imaginary ones, or itself."""
+    return jnp.stack([x] if jnp.iscomplexobj(matrix) else [x.real, x.imag], axis=-2)
 
 
+def _join(parts: Array) -> Array:
+    first, last = parts[..., 0, :], parts[..., -1, :]
+    return first if jnp.iscomplexobj(parts) else jax.lax.complex(first, last)
+
+
+def _take(array: Array, *index: ArrayLike) -> Array:
+    return array.at[index].get(mode="clip", wrap_negative_indices=False)
+
+
+@jax.jit
 @full_precision
 def _substitute(lower: Array, z: Array, rhs: Array) -> Array:
-    """Solve `(z[f] − lower) x[:, f] = rhs[:, f]` by blocks of rows, in real arithmetic."""
-    n, count = rhs.shape
+    """Solve `(z[f] − lower) x[:, f] = rhs[:, f]` by blocks of rows."""
+    n, index = len(lower), np.arange(len(lower))
     blocks = -(-n // _BLOCK)
     size = -(-n // blocks)
-    padding = (0, blocks * size - n)
-    diagonal = jnp.pad(lower.diagonal(), padding, mode="edge").reshape(blocks, size)
-    strict = jnp.pad(jnp.tril(lower, -1), padding)
-    # Row i becomes the rows 2i and 2i + 1: its real and imaginary parts.
-    strict = jnp.stack(
-        [jnp.stack([strict.real, -strict.imag], -1), jnp.stack([strict.imag, strict.real], -1)], 1
+    # The other row of the same 2 × 2 block, or the row itself.
+    after = (index < n - 1) & (_take(lower, index, index + 1) != 0)
+    before = (index > 0) & (_take(lower, index - 1, index) != 0)
+    pairs = jnp.stack([index, index + after.astype(int) - before], axis=1)
+    entries = _take(lower, pairs[:, :, None], pairs[:, None])
+    rhs = _split(rhs, lower)
+    get = functools.partial(
+        jax.lax.dynamic_index_in_dim, keepdims=False, allow_negative_indices=False
     )
-    strict = strict.reshape(blocks, 2 * size, -1)
-    rhs = jnp.pad(jnp.stack([rhs.real, rhs.imag], 1), (padding, (0, 0), (0, 0)))
+    put = functools.partial(
+        jax.lax.dynamic_update_slice_in_dim, axis=0, allow_negative_indices=False
+    )
 
-    def solve_row(block: Array, row: tuple[Array, ...]) -> tuple[Array, None]:
-        i, couplings, entry, known = row
-        real, imag = known + couplings @ block
-        a, b = z.real - entry.real, z.imag - entry.imag
-        solved = jnp.stack([a * real + b * imag, a * imag - b * real]) / (a * a + b * b)
-        return jax.lax.dynamic_update_slice_in_dim(block, solved, 2 * i, 0), None
+    def couplings(rows: Array, columns: Array | np.ndarray, end: Array | int) -> Array:
+        """Return these entries, left of the column `end` and of the blocks on the diagonal."""
+        first = jnp.minimum(_take(pairs, rows, 1), jnp.minimum(rows, end))
+        return jnp.where(columns < first[:, None], _take(lower, rows[:, None], columns), 0)
 
-    def solve_block(x: Array, block: tuple[Array, ...]) -> tuple[Array, None]:
-        start, couplings, entries, known = block
+    def solve_block(count: Array, x: Array) -> Array:
+        # The last block overlaps the one before. One more row on each side covers a cut pair.
+        start = jnp.minimum(count * size, n - size)
+        window = start + np.arange(-1, size + 1)
+        known = _take(rhs, window)
         if blocks > 1:
-            known = known + (couplings @ x).reshape(known.shape)
-        inner = jax.lax.dynamic_slice_in_dim(couplings, start, 2 * size, 1).reshape(size, 2, -1)
-        rows = (jnp.arange(size), inner, entries, known)
-        solved = jax.lax.scan(solve_row, jnp.zeros_like(x[: 2 * size]), rows)[0]
-        return jax.lax.dynamic_update_slice_in_dim(x, solved, start, 0), None
+            known += (couplings(window, index, start) @ x).reshape(known.shape)
+        within = couplings(window, start + np.arange(size), n)
 
-    parts = (2 * size * jnp.arange(blocks), strict, diagonal, rhs.reshape(blocks, size, 2, count))
-    x = jax.lax.scan(solve_block, jnp.zeros_like(rhs).reshape(-1, count), parts)[0]
-    return jax.lax.complex(x[0 : 2 * n : 2], x[1 : 2 * n : 2])
+        def solve_row(i: Array, block: Array) -> Array:
+            pair, ((a, b), (c, d)) = _take(pairs, start + i), _take(entries, start + i)
+            local = pair - window[0]
+            inner = (_take(within, local) @ block).reshape(2, *rhs.shape[1:])
+            # Slices, because XLA would gather these rows an entry at a time.
+            own, other = (_join(get(known, local[k]) + inner[k]) for k in range(2))
+            # Cramer's rule, which is accurate for two unknowns.
+            paired = pair[0] != pair[1]
+            factor, b = jnp.where(paired, z - d, 1), jnp.where(paired, b, 0)
+            solved = (factor * own + b * other) / (factor * (z - a) - b * c)
+            return put(block, _split(solved, lower).reshape(1, -1), i)
+
+        return put(x, jax.lax.fori_loop(0, size, solve_row, jnp.zeros_like(x[:size])), start)
+
+    x = jax.lax.fori_loop(0, blocks, solve_block, jnp.zeros_like(rhs).reshape(n, -1))
+    return _join(x.reshape(rhs.shape))

@@ -1,4 +1,4 @@
-"""The complex Schur form A = U T U†, which exists and is stable for every matrix."""
+"""The Schur form A = U T U†, which exists and is stable for every matrix."""
 
 import jax
 import jax.numpy as jnp
@@ -8,37 +8,14 @@ from dqme._precision import complex_dtype, epsilon
 from dqme.linalg.basics import adjoint, one_norm
 
 
-def schur(matrix: Array) -> tuple[Array, Array]:
-    """Return the upper triangular T and the unitary U, without derivatives."""
-    matrix = jax.lax.stop_gradient(matrix)
-    finite = jnp.isfinite(matrix).all()
-    t, u = jax.lax.platform_dependent(
-        jnp.where(finite, matrix, 0), cpu=_lapack_schur, default=portable_schur
-    )
-    return jnp.where(finite, t, jnp.nan), u
-
-
-def _lapack_schur(matrix: Array) -> tuple[Array, Array]:
+def lapack_schur(matrix: Array) -> tuple[Array, Array]:
+    """Return T and U on a CPU. A real matrix has real ones, and T has blocks [[a, b], [c, a]]."""
     t, u = jax.lax.linalg.schur(matrix)
-    if jnp.iscomplexobj(matrix):
-        return t, u
-    # The real form takes under half the time, and leaves blocks [[a, b], [c, a]] with b c < 0.
-    # Their rotations touch separate rows, so they apply all at once; `rsf2csf` loops over them.
-    b, c = (jnp.append(t.diagonal(offset), 0) for offset in (1, -1))
-    paired = c != 0
-    total = jnp.where(paired, jnp.abs(b) + jnp.abs(c), 1)
-    cos = jnp.where(paired, jnp.sqrt(jnp.abs(b) / total), 1)
-    sin = 1j * jnp.sqrt(jnp.abs(c) / total)
-    cos = cos * jnp.roll(cos, 1)
-
-    def rotate(m: Array) -> Array:
-        return m * cos + jnp.roll(m, -1, axis=1) * sin + jnp.roll(m * sin, 1, axis=1)
-
-    return jnp.triu(adjoint(rotate(adjoint(rotate(t))))), rotate(u)
+    return t, u
 
 
 def portable_schur(matrix: Array) -> tuple[Array, Array]:
-    """Do the work of `schur` in O(n⁴) by shifted QR steps, where there is no LAPACK."""
+    """Return a complex triangular T and U, by shifted QR steps in O(n⁴), without LAPACK."""
     n, index = len(matrix), jnp.arange(len(matrix))
     noise = epsilon() * one_norm(matrix) + jnp.finfo(matrix.real.dtype).tiny
 

@@ -4,11 +4,11 @@ import pytest
 import scipy.special
 
 import dqme
-from dqme.linalg import schur
+from dqme.linalg import resolvent, schur
 from tests import models
 from tests.models import SM, SX, SZ, close, vec
 
-MODEL = models.model(6)  # 36 coordinates: more than one block of the triangular solve
+MODEL = models.model(6)
 GENERATOR, L = dqme.Lindblad(*MODEL), models.liouvillian(*MODEL)
 RHO, A, B = models.exact_steady_state(L), models.matrix(6, 1), models.matrix(6, 2)
 GRID = np.array([0.3, -2, 0, 0.3, 40, -1e3])
@@ -113,7 +113,7 @@ def test_sum_rules():
 
 
 def test_portable_path_gives_the_same_spectrum(monkeypatch):
-    monkeypatch.setattr(schur, "_lapack_schur", schur.portable_schur)
+    monkeypatch.setattr(resolvent, "lapack_schur", schur.portable_schur)
     w = np.linspace(0, 2, 7)  # a length that no other test has compiled
     close(dqme.emission_spectrum(models.atom(0.25), SM, w), mollow_emission(0.25, 1, w))
 
@@ -124,7 +124,7 @@ def test_portable_path_gives_the_same_spectrum(monkeypatch):
         (
             dqme.Lindblad(dqme.signals.Harmonic(1, 1) * SX, [SM]),
             ValueError,
-            "driven.*rotating frame",
+            "driven.*rotating_frame",
         ),
         (dqme.Lindblad(SZ, [SZ]), dqme.SolverError, "not unique"),
         (dqme.Lindblad(SX, [SM], [-1]), dqme.SolverError, "negative rate"),
