@@ -15,6 +15,12 @@ from dqme.control import (
 from dqme.dynamics.evolve import Evolution, evolve
 from dqme.dynamics.propagator import propagator
 from dqme.fitting import FitResult, Table, fit, read_table
+from dqme.floquet.limit_cycle import periodic_steady_state
+from dqme.floquet.markov import FloquetMarkov
+from dqme.floquet.modes import FloquetModes, floquet_modes
+from dqme.floquet.probabilities import transition_probabilities
+from dqme.floquet.rotating import rotating_frame
+from dqme.floquet.shirley import floquet_hamiltonian, floquet_superoperator
 from dqme.generators.base import Generator
 from dqme.generators.lindblad import Lindblad
 from dqme.generators.nonlinear import Nonlinear
@@ -62,6 +68,8 @@ __all__ = [
     "Driven",
     "Evolution",
     "FitResult",
+    "FloquetMarkov",
+    "FloquetModes",
     "Generator",
     "Lindblad",
     "Modes",
@@ -97,6 +105,9 @@ __all__ = [
     "expect",
     "fidelity",
     "fit",
+    "floquet_hamiltonian",
+    "floquet_modes",
+    "floquet_superoperator",
     "g1",
     "g2",
     "gate_fidelity",
@@ -107,11 +118,13 @@ __all__ = [
     "number",
     "optimize_pulse",
     "partial_trace",
+    "periodic_steady_state",
     "positivity_violation",
     "power_penalty",
     "propagator",
     "purity",
     "read_table",
+    "rotating_frame",
     "sigmam",
     "sigmap",
     "sigmax",
@@ -128,6 +141,7 @@ __all__ = [
     "thermal_state",
     "trace_distance",
     "transition",
+    "transition_probabilities",
     "units",
     "unvec",
     "vec",

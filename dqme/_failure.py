@@ -2,6 +2,7 @@
 
 import enum
 import functools
+from collections.abc import Mapping
 from typing import Any, TypeVar
 
 import jax
@@ -29,8 +30,20 @@ class Status(enum.IntEnum):
     NOT_CONVERGED = 8
     UNSTABLE = 9
     NO_EMISSION = 10
+    INVALID_PERIOD = 11
+    NOT_PERIODIC = 12
+    NOT_SMOOTH = 13
+    TOO_FEW_HARMONICS = 14
+    TOO_FEW_SIDEBANDS = 15
 
 
+_BAD_INPUT = (
+    Status.INVALID_INPUT,
+    Status.NOT_HERMITIAN,
+    Status.NO_EMISSION,
+    Status.INVALID_PERIOD,
+    Status.NOT_PERIODIC,
+)
 _MESSAGES = {
     Status.INVALID_INPUT: "The times, or the edges of a signal, decrease or are not finite.",
     Status.NOT_FINITE: (
@@ -53,6 +66,20 @@ _MESSAGES = {
     Status.NO_EMISSION: (
         "operator emits nothing in the steady state, so g1 and g2 would be 0/0. Add a drive or a "
         "pump, check that operator lowers, or use correlation() with state= and times=."
+    ),
+    Status.INVALID_PERIOD: "period must be positive.",
+    Status.NOT_PERIODIC: (
+        "The drive does not have this period. It is 2π over the angular frequency; with several "
+        "tones it is their common period; and a table must run from 0 to period exactly."
+    ),
+    Status.NOT_SMOOTH: (
+        "The drive jumps or varies too fast for its Fourier series to be found. Give a "
+        "signals.Function its breakpoints, or raise harmonics."
+    ),
+    Status.TOO_FEW_HARMONICS: "There are too few harmonics for this drive. Raise harmonics.",
+    Status.TOO_FEW_SIDEBANDS: (
+        "The Floquet modes have more harmonics than are kept. Raise sidebands, and give a "
+        "signals.Function that jumps its breakpoints."
     ),
     Status.DEFECTIVE: (
         "The generator is at or near an exceptional point, where its eigenmodes merge and are no "
@@ -95,8 +122,13 @@ def unless(ok: ArrayLike, failure: Status) -> Array:
     return jnp.where(ok, Status.SUCCESS, failure).astype(jnp.int32)
 
 
-def raise_on_failure(status: ArrayLike, result: Any, context: str = "") -> None:
-    """Raise for a failed solve, unless `result` is under a transformation."""
+def raise_on_failure(
+    status: ArrayLike, result: Any, messages: Mapping[Status, str] | None = None, context: str = ""
+) -> None:
+    """Raise for a failed solve, unless `result` is under a transformation.
+
+    `messages` replaces the usual ones where the caller has a better remedy.
+    """
     if not is_traced(status, result) and (code := Status(int(jax.device_get(status)))):
-        bad_input = code in (Status.INVALID_INPUT, Status.NOT_HERMITIAN, Status.NO_EMISSION)
-        raise (ValueError if bad_input else SolverError)(context + _MESSAGES[code])
+        message = context + (messages or {}).get(code, _MESSAGES[code])
+        raise (ValueError if code in _BAD_INPUT else SolverError)(message)

@@ -2,6 +2,7 @@
 
 from dqme.dynamics.eigenmodes import Eigenmodes
 from dqme.dynamics.expm import Expm
+from dqme.dynamics.floquet import Floquet
 from dqme.dynamics.magnus import Magnus
 from dqme.dynamics.ode import ODE
 from dqme.dynamics.taylor import Taylor
@@ -9,4 +10,14 @@ from dqme.dynamics.trotter import Trotter
 from dqme.stationary.direct import Direct
 from dqme.stationary.newton import Newton
 
-__all__ = ["ODE", "Direct", "Eigenmodes", "Expm", "Magnus", "Newton", "Taylor", "Trotter"]
+__all__ = [
+    "ODE",
+    "Direct",
+    "Eigenmodes",
+    "Expm",
+    "Floquet",
+    "Magnus",
+    "Newton",
+    "Taylor",
+    "Trotter",
+]

@@ -87,6 +87,23 @@ def mean_field(p):
     return lindblad(p) + dqme.Nonlinear(field, 0.3 + p[0])
 
 
+def periodic(p):
+    """Return a Hamiltonian and its period, with amplitude, frequency, phase and all moved."""
+    frequency = 2.9 + 0.3 * p[0]
+    drive = signals.Harmonic(0.7 + p[1], frequency, 0.3 + p[0] - p[1])
+    return moved(H, p) + drive * V, 2 * np.pi / frequency
+
+
+def limit_cycle(p):
+    hamiltonian, period = periodic(p)
+    return dqme.periodic_steady_state(dqme.Lindblad(hamiltonian, JUMPS, RATES), period, 5 + p[1])
+
+
+def floquet_markov(p):
+    bath = baths.Ohmic(0.1 + 0.1 * p[0], 2.0, 0.5 + p[1])
+    return dqme.FloquetMarkov(*periodic(p), [W], bath, sidebands=12)(3.0, RHO)
+
+
 FUNCTIONS = {
     "algebra": algebra,
     "coherent": lambda p: dqme.coherent(4, 0.5 + p[0] + 1j * p[1]),
@@ -157,6 +174,21 @@ FUNCTIONS = {
         baths.Tabulated(np.array([1, 3]) + p, 1 + p, 0.5 + p[0])(np.array([-2, 0, 0.5])),
         dqme.positivity_violation(moved(H, p)),
     ),
+    "floquet_modes": lambda p: together(*jax.tree.leaves(dqme.floquet_modes(*periodic(p), [3.0]))),
+    "transition_probabilities": lambda p: dqme.transition_probabilities(*periodic(p)),
+    "transition_probabilities, in time": lambda p: dqme.transition_probabilities(
+        *periodic(p), times=[2 + p[0]], sidebands=12
+    ),
+    "Shirley and rotating_frame": lambda p: together(
+        dqme.transition_probabilities(*periodic(p), harmonics=5),
+        dqme.transition_probabilities(*periodic(p), harmonics=5, times=[2 + p[0]]),
+        dqme.rotating_frame(periodic(p)[0], moved(W, p))(1.0),
+    ),
+    "periodic_steady_state": limit_cycle,
+    "Floquet": lambda p: dqme.propagator(
+        periodic(p)[0], 5 + p[1], method=methods.Floquet(periodic(p)[1])
+    ),
+    "FloquetMarkov": floquet_markov,
     "fit": lambda p: dqme.fit(
         lambda q, x: q["a"] * jnp.exp(-q["b"] * x),
         {"a": 1.0, "b": 1.0},

@@ -8,6 +8,7 @@ from jaxtyping import Array
 from dqme._failure import Status, first_failure, nan_unless, unless
 from dqme._precision import complex_dtype
 from dqme.dynamics.expm import Expm
+from dqme.dynamics.floquet import Floquet
 from dqme.dynamics.grid import TimeGrid
 from dqme.dynamics.method import Method, Orbit
 from dqme.dynamics.mixed import Mixed
@@ -31,6 +32,8 @@ def choose_method(method: Any, generator: Generator) -> Method:
 def _default_method(generator: Generator) -> Method:
     if generator.is_constant:
         return Expm()
+    if generator.period is not None:
+        return Floquet(generator.period)
     return Taylor() if generator.is_stepwise else Mixed()
 
 

@@ -16,8 +16,8 @@ from dqme.signals.pieces import find, timescale
 class Mixed(ODE):
     """Eighth-order adaptive steps where a signal varies, and an exponential where none does."""
 
-    def __init__(self) -> None:
-        super().__init__(diffrax.Dopri8(), rtol=max(1e-10, 16 * epsilon()))
+    def __init__(self, rtol: float | None = None):
+        super().__init__(diffrax.Dopri8(), rtol=rtol or max(1e-10, 16 * epsilon()))
 
     def cross(
         self,

@@ -67,6 +67,11 @@ class Generator(eqx.Module):
         return True
 
     @property
+    def period(self) -> Array | None:
+        """Its period, if it is periodic by construction."""
+        return None
+
+    @property
     def is_constant(self) -> bool:
         """Whether it is linear and holds no signal."""
         return self.is_linear and not find(self, Signal)
@@ -178,6 +183,11 @@ class Sum(Generator):
     @property
     def space(self) -> Space:
         return self.parts[0].space
+
+    @property
+    def period(self) -> Array | None:
+        varying = [part for part in self.parts if not part.is_constant]
+        return varying[0].period if len(varying) == 1 else None
 
     @property
     def is_linear(self) -> bool:

@@ -15,7 +15,8 @@ from dqme.operators.convert import (
     hermiticity_tolerance,
     stack,
 )
-from dqme.operators.driven import Driven, at
+from dqme.operators.driven import Driven, as_driven, at
+from dqme.signals.base import Signal, is_complex
 from dqme.signals.pieces import find
 
 Operator = Array | Driven
@@ -50,6 +51,18 @@ def as_couplings(value: Any, hamiltonian: Operator) -> Array:
 def hamiltonian_at(hamiltonian: Operator, t: Array) -> Array:
     """Return H(t), with any asymmetry from rounding removed."""
     return hermitian_part(at(hamiltonian, t)) + 0j
+
+
+def hermitian_terms(hamiltonian: Operator) -> tuple[Array, list[Signal], list[Array]]:
+    """Return H(t) as a constant, and real signals with the Hermitian operators that they scale."""
+    h = as_driven(hamiltonian, "hamiltonian")
+    terms = []
+    for signal, op in zip(h.signals, h.operators, strict=True):
+        terms += (
+            [(signal.real, op), (signal.imag, 1j * op)] if is_complex(signal) else [(signal, op)]
+        )
+    signals, operators = [s for s, _ in terms], [hermitian_part(op) + 0j for _, op in terms]
+    return hermitian_part(h.constant) + 0j, signals, operators
 
 
 def is_hermitian_at(tree: Any, t: Array) -> Array:

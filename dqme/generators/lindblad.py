@@ -10,12 +10,11 @@ from jaxtyping import Array, ArrayLike, Complex, Float
 from dqme._checks import as_real, check_same_shape
 from dqme.generators.affine import Affine
 from dqme.generators.base import Generator
-from dqme.generators.hamiltonians import Operator, as_hamiltonian, hamiltonian_at
+from dqme.generators.hamiltonians import Operator, as_hamiltonian, hamiltonian_at, hermitian_terms
 from dqme.generators.sandwich import Factors, Sandwich
 from dqme.generators.spaces import DensityMatrices, Space
-from dqme.linalg.basics import hermitian_part
 from dqme.operators.convert import as_complex, as_list, as_operator, stack
-from dqme.operators.driven import Driven, as_driven, at
+from dqme.operators.driven import Driven, at
 from dqme.signals.base import Signal, is_complex
 from dqme.signals.pieces import find, with_clocks
 
@@ -84,27 +83,18 @@ class Lindblad(Sandwich):
     def tabulated(self) -> Generator:
         if isinstance(self.jumps, tuple):  # quadratic in the signals of a jump operator
             return self
-        h, jumps = as_driven(self.hamiltonian, "hamiltonian"), self.jumps
+        (constant, signals, operators), jumps = hermitian_terms(self.hamiltonian), self.jumps
 
         def matrix(hamiltonian: Any, jumps: Array, rates: Any) -> Array:
-            return _factors(
-                hermitian_part(hamiltonian), jumps, jnp.asarray(rates)
-            ).coordinate_matrix()
+            return _factors(hamiltonian, jumps, jnp.asarray(rates)).coordinate_matrix()
 
-        terms = []
-        for signal, op in zip(h.signals, h.operators, strict=True):
-            parts = (
-                [(signal.real, op), (signal.imag, 1j * op)]
-                if is_complex(signal)
-                else [(signal, op)]
-            )
-            terms += [(part, matrix(x, jumps[:0], ())) for part, x in parts]
+        terms = [(s, matrix(op, jumps[:0], ())) for s, op in zip(signals, operators, strict=True)]
         rates: Any = self.rates
         if isinstance(rates, tuple):
             driven = [i for i, rate in enumerate(rates) if isinstance(rate, Signal)]
-            terms += [(rates[i], matrix(0 * h.constant, jumps[i : i + 1], (1.0,))) for i in driven]
+            terms += [(rates[i], matrix(0 * constant, jumps[i : i + 1], (1.0,))) for i in driven]
             rates = [0.0 if i in driven else rate for i, rate in enumerate(rates)]
-        matrices = [matrix(h.constant, jumps, rates), *(slope for _, slope in terms)]
+        matrices = [matrix(constant, jumps, rates), *(slope for _, slope in terms)]
         return Affine([signal for signal, _ in terms], matrices, self.space)
 
 
@@ -160,7 +150,7 @@ def as_constant_generator(value: Any, what: str) -> Generator:
     generator = as_open_generator(value)
     if find(generator, Signal):
         raise ValueError(
-            f"generator is driven, so it has no {what}. Use evolve(), or correlation() with "
-            "state= and times=; or remove the drive by going to its rotating frame."
+            f"generator is driven, so it has no {what}. Use periodic_steady_state(), evolve(), or "
+            "correlation() with state= and times=; or remove the drive with rotating_frame()."
         )
     return generator

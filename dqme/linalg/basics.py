@@ -34,6 +34,11 @@ def magnitude(a: Array) -> Array:
     return jnp.abs(jax.lax.stop_gradient(a))
 
 
+def abs_squared(a: Array) -> Array:
+    """Return |a|², which is smooth at zero and far faster than `abs`."""
+    return a.real**2 + a.imag**2
+
+
 def one_norm(a: Array) -> Array:
     """Return the largest column sum of |a|, as a scale."""
     return magnitude(a).sum(axis=0).max()

@@ -77,7 +77,6 @@ def ragged_orbit(
     delta = jnp.ldexp(0.5, jnp.frexp(limit)[1])
     multiples = jnp.floor(jax.lax.stop_gradient(times) / delta)
     fractions = times / delta - multiples
-    count, fits = count_doublings(multiples.max())
     a = a * delta
 
     def next_term(term: Array, order: Array) -> tuple[Array, Array]:
@@ -88,13 +87,20 @@ def ragged_orbit(
     for order in reversed(range(DEGREE)):
         states = terms[order, :, None] + fractions[:, None] * states
 
+    states = powers(series_increment(a), states, multiples, restore)
+    saved = states if rows is None else matmul(rows, states.reshape(n, -1))
+    return saved.reshape(-1, len(times), k).transpose(1, 0, 2), states[:, -1]
+
+
+def powers(increment: Array, states: Array, multiples: Array, restore: Restore) -> Array:
+    """Apply (1 + increment) to `states[:, i]`, of shape (n, k), `multiples[i]` times."""
+    count, fits = count_doublings(multiples.max())
+
     def climb(level: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         rung, states = carry
         bits = jnp.floor(multiples * jnp.ldexp(1.0, -level)) % 2
-        moved = matmul(rung, states.reshape(n, -1)).reshape(states.shape)
+        moved = matmul(rung, states.reshape(len(rung), -1)).reshape(states.shape)
         return doubled(rung, restore), states + bits[:, None] * moved
 
-    states = repeat(count, climb, (series_increment(a), states), SQUARING_LEVELS)[1]
-    states = nan_unless(fits, states)
-    saved = states if rows is None else matmul(rows, states.reshape(n, -1))
-    return saved.reshape(-1, len(times), k).transpose(1, 0, 2), states[:, -1]
+    states = repeat(count, climb, (increment, states), SQUARING_LEVELS)[1]
+    return nan_unless(fits, states)

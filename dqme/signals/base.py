@@ -27,6 +27,9 @@ class Pace(NamedTuple):
     """Whether it is zero there whatever its parameters, which silences any other factor."""
 
 
+Tones = list[tuple[Any, Any]]
+
+
 class Signal(eqx.Module):
     """A real or complex function of time.
 
@@ -47,6 +50,10 @@ class Signal(eqx.Module):
     @abc.abstractmethod
     def pace(self) -> Pace:
         """Return the pace on the piece to which a solver has pinned it."""
+
+    def tones(self) -> Tones:
+        """Return frequencies ν and envelopes e, numbers or signals, whose Σ e exp(iνt) it is."""
+        return [(0.0, self)]
 
     def __call__(self, t: Float[ArrayLike, "*times"]) -> Inexact[Array, "*times"]:
         """Return the values at any array of times."""
@@ -99,6 +106,11 @@ class Elementary(Signal):
         return False
 
     @property
+    def is_table(self) -> bool:
+        """Whether it is defined from its first edge to its last, and zero outside by convention."""
+        return False
+
+    @property
     def can_rest(self) -> bool:
         """Whether it is constant on some piece."""
         return True
@@ -141,6 +153,9 @@ class _Constant(Signal):
     def pace(self) -> Pace:
         return Pace(jnp.inf)
 
+    def tones(self) -> Tones:
+        return [(0.0, self.number)]
+
 
 class _Part(Signal):
     whole: Signal
@@ -151,6 +166,15 @@ class _Part(Signal):
 
     def pace(self) -> Pace:
         return self.whole.pace()
+
+    def tones(self) -> Tones:
+        tones = self.whole.tones()
+        shares: dict = {jnp.conj: (0, 1), jnp.real: (0.5, 0.5), jnp.imag: (-0.5j, 0.5j)}
+        direct, mirrored = shares[self.take]
+        conjugates = [(-frequency, mirrored * envelope.conj()) for frequency, envelope in tones]
+        return conjugates + [
+            (frequency, direct * envelope) for frequency, envelope in tones if direct
+        ]
 
 
 class _Sum(Signal):
@@ -163,6 +187,9 @@ class _Sum(Signal):
     def pace(self) -> Pace:
         a, b = self.left.pace(), self.right.pace()
         return Pace(jnp.minimum(a.timescale, b.timescale), jnp.logical_and(a.vanishes, b.vanishes))
+
+    def tones(self) -> Tones:
+        return self.left.tones() + self.right.tones()
 
 
 class _Product(Signal):
@@ -178,6 +205,9 @@ class _Product(Signal):
         # Frequencies add in a product.
         timescale = 1 / (1 / jnp.asarray(a.timescale) + 1 / jnp.asarray(b.timescale))
         return Pace(jnp.where(vanishes, jnp.inf, timescale), vanishes)
+
+    def tones(self) -> Tones:
+        return [(f + g, a * b) for f, a in self.left.tones() for g, b in self.right.tones()]
 
 
 def as_number(value: Any, name: str) -> Array:

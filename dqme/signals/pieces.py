@@ -39,7 +39,8 @@ def find(tree: Any, kind: Any) -> list[Any]:
     return [leaf for leaf in leaves if isinstance(leaf, kind)]
 
 
-def _replace(tree: Tree, kind: Any, change: Any) -> Tree:
+def replace(tree: Tree, kind: Any, change: Any) -> Tree:
+    """Apply `change` to the outermost objects of one kind in a pytree."""
     return jax.tree.map(
         lambda node: change(node) if isinstance(node, kind) else node,
         tree,
@@ -65,12 +66,12 @@ def with_clocks(tree: Tree) -> Tree:
             seen.append(signal)
         return Clocked(signal, None, [_same_edges(signal, other) for other in seen].index(True))
 
-    return _replace(tree, Elementary, attach)
+    return replace(tree, Elementary, attach)
 
 
 def prepared(tree: Tree) -> Tree:
     """Attach clocks, and do each signal's set-up once, ahead of a solver's loop."""
-    return _replace(with_clocks(tree), Elementary, lambda signal: signal.prepared())
+    return replace(with_clocks(tree), Elementary, lambda signal: signal.prepared())
 
 
 def edges_by_clock(tree: Any) -> list[Array]:
@@ -81,9 +82,7 @@ def edges_by_clock(tree: Any) -> list[Array]:
 
 def pinned(tree: Tree, pieces: Array) -> Tree:
     """Hold every signal to the piece `pieces[clock]`."""
-    return _replace(
-        tree, Clocked, lambda node: Clocked(node.signal, pieces[node.clock], node.clock)
-    )
+    return replace(tree, Clocked, lambda node: Clocked(node.signal, pieces[node.clock], node.clock))
 
 
 def timescale(tree: Any) -> Array:

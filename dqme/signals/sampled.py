@@ -29,7 +29,13 @@ def _as_values(value: Any, count: int, reason: str) -> Array:
     return values
 
 
-class PiecewiseConstant(Elementary):
+class _Table(Elementary):
+    @property
+    def is_table(self) -> bool:
+        return True
+
+
+class PiecewiseConstant(_Table):
     """`values[i]` from `edges[i]` up to `edges[i + 1]`, and zero outside.
 
     >>> print(dqme.signals.PiecewiseConstant([0, 1, 3], [5, 7])([-1, 0, 1, 3]))
@@ -60,7 +66,7 @@ class PiecewiseConstant(Elementary):
         return Pace(jnp.inf, ~_locate(piece, len(self.values))[0])
 
 
-class Interpolated(Elementary):
+class Interpolated(_Table):
     """The cubic spline through `values` at `times`, and zero outside.
 
     The ends are not-a-knot, as in SciPy's `CubicSpline`.
@@ -95,7 +101,7 @@ class Interpolated(Elementary):
         return self.prepared().pace_on(piece)
 
 
-class _Spline(Elementary):
+class _Spline(_Table):
     times: Array
     values: Array
     slopes: Array

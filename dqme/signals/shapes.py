@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Inexact
 
 from dqme._checks import as_nonnegative, as_real
-from dqme.signals.base import UNKNOWN_TIMESCALE, Elementary, Pace, as_number
+from dqme.signals.base import UNKNOWN_TIMESCALE, Elementary, Pace, Tones, as_number
 
 # This many widths from its centre, a Gaussian has fallen below rounding.
 _REACH = 8.5
@@ -37,6 +37,11 @@ class Harmonic(Elementary):
     def pace_on(self, piece: Array) -> Pace:
         # At zero frequency it is constant, but its derivative with respect to the frequency is not.
         return Pace(jnp.minimum(1 / jnp.abs(self.frequency), UNKNOWN_TIMESCALE))
+
+    def tones(self) -> Tones:
+        return [
+            (s * self.frequency, self.amplitude / 2 * jnp.exp(s * 1j * self.phase)) for s in (1, -1)
+        ]
 
 
 class Gaussian(Elementary):

@@ -52,7 +52,9 @@ def steady_state_scan(
     result, status = _scan(generator, swept, values, as_observables(observables, space))
     if not is_traced(result) and (failed := np.flatnonzero(status)).size:
         i = failed[0]
-        raise_on_failure(status[i], result, f"The scan fails at values[{i}] = {values[i]}. ")
+        raise_on_failure(
+            status[i], result, context=f"The scan fails at values[{i}] = {values[i]}. "
+        )
     return result
 
 

@@ -1,0 +1,76 @@
+"""Propagation over many periods of a periodic generator."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float
+
+from dqme._checks import as_nonnegative
+from dqme._failure import Status, first_failure, unless
+from dqme._precision import epsilon
+from dqme.dynamics.grid import TimeGrid
+from dqme.dynamics.method import Method, Orbit
+from dqme.dynamics.mixed import Mixed
+from dqme.dynamics.taylor import Taylor
+from dqme.generators.base import Generator
+from dqme.linalg.exponential import restore_nothing
+from dqme.linalg.semigroup import powers
+from dqme.signals.periodic import has_period
+
+
+class Floquet(Method):
+    """The propagator of one period, raised to powers: a million periods cost as much as a few.
+
+    Times may fall anywhere in a period. The error of one period, about 1e-13, adds up over those
+    in which nothing decays.
+
+    Args:
+        period: The period of the drive. A table of values that spans exactly the first period,
+            from 0 to `period`, is taken to repeat.
+    """
+
+    period: Array
+
+    def __init__(self, period: Float[ArrayLike, ""]):
+        self.period = as_nonnegative(period, "period", strictly=True)
+
+    def propagate(
+        self, generator: Generator, x: Array, grid: TimeGrid, rows: Array | None
+    ) -> Orbit:
+        period, identity = self.period, jnp.eye(len(x), dtype=x.dtype)
+        offset = split_periods(grid.start, period)[1]
+        whole, rest = split_periods(grid.times - grid.start, period)
+        # Everything is integrated within the first period: to its end, and on from its start.
+        reached = offset + jnp.append(rest, period)
+        wraps = reached > period
+        legs = jnp.stack([jnp.where(wraps, period, reached), jnp.where(wraps, reached - period, 0)])
+        maps, status = jax.vmap(lambda t0, times: within_period(generator, identity, t0, times))(
+            jnp.stack([offset, 0]), legs
+        )
+        maps = maps[1] @ maps[0]
+        restore = generator.space.restore if generator.is_conservative else restore_nothing
+        stacked = jnp.repeat(x[:, None], len(whole), axis=1)
+        states = maps[:-1] @ powers(restore(maps[-1] - identity), stacked, whole, restore).swapaxes(
+            0, 1
+        )
+        status = first_failure(
+            unless(has_period(generator, period), Status.NOT_PERIODIC), status.max()
+        )
+        return Orbit(states if rows is None else rows @ states, states[-1], status)
+
+
+def split_periods(times: Array, period: Array) -> tuple[Array, Array]:
+    """Return the number of whole periods in each time, and what is left."""
+    whole = jnp.floor(jax.lax.stop_gradient(times / period))
+    rest = times - whole * period
+    # Rounding may leave it just outside the period.
+    return whole, rest + jax.lax.stop_gradient(jnp.clip(rest, 0, period) - rest)
+
+
+def within_period(generator: Generator, x: Array, t0: Any, times: Array) -> tuple[Array, Array]:
+    """Return `x` at times in any order, and a `Status`, as accurately as powers of it need."""
+    method = Taylor() if generator.is_stepwise else Mixed(max(1e-13, 8 * epsilon()))
+    order = jnp.argsort(jax.lax.stop_gradient(times))
+    orbit = method.propagate(generator, x, TimeGrid(times[order], jnp.asarray(t0), False), None)
+    return orbit.saved[jnp.argsort(order)], jnp.asarray(orbit.status)

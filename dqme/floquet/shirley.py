@@ -1,0 +1,97 @@
+"""Periodic equations as constant ones on a ladder of harmonics."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Complex, Float
+
+from dqme._checks import as_count, as_nonnegative
+from dqme._compile import kernel
+from dqme._failure import Status, first_failure, nan_unless, raise_on_failure, unless
+from dqme._limits import check_dense_size
+from dqme._precision import epsilon
+from dqme.floquet.cells import cut_period
+from dqme.floquet.period import as_periodic
+from dqme.generators.base import Generator
+from dqme.generators.hamiltonians import is_hermitian_at
+from dqme.generators.lindblad import as_open_generator
+from dqme.linalg.basics import magnitude
+from dqme.signals.periodic import has_period
+from dqme.signals.pieces import prepared
+
+
+def floquet_hamiltonian(
+    hamiltonian: Any, period: Float[ArrayLike, ""], harmonics: int
+) -> Complex[Array, "n n"]:
+    r"""Return Shirley's matrix $\langle n|H_F|m\rangle = H_{n-m} + n\omega\,\delta_{nm}$.
+
+    Here $H(t) = \sum_n H_n e^{in\omega t}$, and the blocks run from `-harmonics` to `harmonics`.
+
+    >>> H = dqme.signals.Harmonic(2.0, 1.0) * dqme.identity(1)
+    >>> print(dqme.floquet_hamiltonian(H, 2 * jnp.pi, 1).real.round(9) + 0)
+    [[-1.  1.  0.]
+     [ 1.  0.  1.]
+     [ 0.  1.  1.]]
+    """
+    return 1j * _checked_ladder(*as_periodic(hamiltonian, period), harmonics)
+
+
+def floquet_superoperator(
+    generator: Generator | Any, period: Float[ArrayLike, ""], harmonics: int
+) -> Complex[Array, "n n"]:
+    r"""Return $\langle n|L_F|m\rangle = L_{n-m} - in\omega\,\delta_{nm}$, on stacked columns.
+
+    The blocks run from `-harmonics` to `harmonics`, and
+    $\rho(t) = \sum_n e^{in\omega t} \langle n|e^{L_F t}|0\rangle \rho_0$.
+    """
+    period = as_nonnegative(period, "period", strictly=True)
+    return _checked_ladder(as_open_generator(generator), period, harmonics)
+
+
+def as_harmonics(harmonics: Any, generator: Generator) -> int:
+    """Return the number of harmonics, if their matrix is within the limit."""
+    harmonics = as_count(harmonics, "harmonics", 0)
+    generator.check_dense()
+    size = (2 * harmonics + 1) * generator.space.size
+    check_dense_size(
+        (size, size), "The Floquet matrix", "methods.Floquet(period) needs no harmonics."
+    )
+    return harmonics
+
+
+def _checked_ladder(generator: Generator, period: Array, harmonics: Any) -> Array:
+    harmonics = as_harmonics(harmonics, generator)
+    matrix, status = ladder(generator, period, harmonics, harmonics)
+    raise_on_failure(status, matrix)
+    return matrix
+
+
+@kernel
+def ladder(generator: Generator, period: Array, rows: int, columns: int) -> tuple[Array, Array]:
+    """Return the blocks L_{n−m} − i n ω δ for |n| ≤ `rows` and |m| ≤ `columns`, and a `Status`."""
+    generator, reach = prepared(generator), rows + columns
+    cells = cut_period(generator, period, 64 * (1 + reach // 128))
+    times = cells.phases * period
+    samples = jax.vmap(jax.vmap(generator.build_matrix))(times)
+    series = cells.fourier(samples, np.arange(-reach, reach + 1))
+
+    drive = jnp.tensordot(cells.weights, magnitude(samples - series[reach]) ** 2, 2).sum()
+    kept = jnp.sum(magnitude(series.at[reach].set(0)) ** 2)
+    noise = epsilon() * jnp.sum(magnitude(series[reach]) ** 2)
+    status = first_failure(
+        unless(period > 0, Status.INVALID_PERIOD),
+        unless(has_period(generator, period), Status.NOT_PERIODIC),
+        unless(
+            jax.vmap(is_hermitian_at, (None, 0))(generator, times[:, 0]).all(), Status.NOT_HERMITIAN
+        ),
+        unless(jnp.isfinite(series).all(), Status.NOT_FINITE),
+        unless(cells.resolves(samples), Status.NOT_SMOOTH),
+        unless(kept + noise >= 0.75 * drive, Status.TOO_FEW_HARMONICS),
+    )
+    n, m = np.arange(-rows, rows + 1)[:, None], np.arange(-columns, columns + 1)
+    quanta = (n * (n == m))[..., None, None] * jnp.eye(generator.space.size)
+    blocks = series[n - m + reach] - 2j * jnp.pi / period * quanta
+    matrix = blocks.swapaxes(1, 2).reshape(len(n) * generator.space.size, -1)
+    return nan_unless(status == Status.SUCCESS, matrix), status

@@ -1,0 +1,92 @@
+"""Unitary matrices: many small steps of the Magnus series at once, and their eigenvectors."""
+
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from dqme.linalg.basics import hermitian_part, magnitude
+from dqme.linalg.hermitian import diagonalise, follow_frame
+
+# The four Lobatto points of a step. They include its ends, so no jump can hide from them.
+STEP_NODES = np.array([0, 0.5 - 0.1 * 5**0.5, 0.5 + 0.1 * 5**0.5, 1])
+STEP_WEIGHTS = np.array([1, 5, 5, 1]) / 12
+# From the values there to the first Taylor coefficients, about the middle, of the best parabola.
+_ROOTS = np.sqrt(STEP_WEIGHTS)
+_MOMENTS = np.linalg.pinv(np.vander(STEP_NODES - 0.5, 3)[:, ::-1] * _ROOTS[:, None]) * _ROOTS
+# The exponential's series of twelfth degree is exact to 1e-14 up to this norm.
+LARGEST_STEP = 0.5
+
+
+def _product(a: Array, b: Array) -> Array:
+    """Multiply stacks of shape (d, d, steps), whose last axis lets small ones vectorise."""
+    if len(a) > 4:
+        return jnp.einsum("ijs,jks->iks", a, b)
+    return jnp.sum(a[:, :, None] * b, axis=1)
+
+
+def _commutator(a: Array, b: Array) -> Array:
+    product = _product(a, b)  # both are anti-Hermitian
+    return product - product.conj().swapaxes(0, 1)
+
+
+def magnus_exponents(weights: Array, terms: Array) -> tuple[Array, Array]:
+    """Return the sixth-order exponents, and the most that they add to the fourth-order ones.
+
+    The generator is a sum of anti-Hermitian `terms`, shape (m, d, d). Their real `weights`, shape
+    (m, 4, steps), are those at the `STEP_NODES` of each step, times the step's length.
+    """
+    moments = jnp.einsum("in,mns->ims", _MOMENTS, weights)
+    a1, a2, a3 = (jnp.sum(w[:, None, None] * terms[..., None], axis=0) for w in moments)
+    c1 = _commutator(a1, a2)
+    c2 = _commutator(a1, 2 * a3 + c1) * (-1 / 60)
+    correction = _commutator(c1 - 20 * a1 - a3, a2 + c2) * (1 / 240)
+    # The cubic part of the generator is tiny if it is smooth, and reveals a jump if it is not.
+    cubic = magnitude(weights[:, 3] - weights[:, 0] - moments[1]).max(axis=1)
+    jump = 1e-4 * cubic @ magnitude(terms).max(axis=(1, 2))
+    return a1 + a3 * (1 / 12) + correction, largest_norm(correction + c1 * (1 / 12)) + jump
+
+
+def largest_norm(a: Array) -> Array:
+    """Return the largest Frobenius norm in a stack (d, d, steps), as a scale."""
+    a = jax.lax.stop_gradient(a)
+    return jnp.sqrt(jnp.sum(a * a.conj(), axis=(0, 1)).real.max())
+
+
+def small_exponentials(a: Array) -> Array:
+    """Return exp(a) for a stack (d, d, steps) of norms up to `LARGEST_STEP`."""
+    square = _product(a, a)
+    cube, identity = _product(square, a), jnp.eye(len(a))[..., None]
+
+    def block(first: int) -> Array:
+        c0, c1, c2 = (1 / math.factorial(first + j) for j in range(3))
+        return c0 * identity + c1 * a + c2 * square
+
+    total = block(9) + cube * (1 / math.factorial(12))
+    for first in (6, 3, 0):
+        total = block(first) + _product(cube, total)
+    return total
+
+
+def unitary_frame(u: Array, tolerance: float) -> tuple[Array, Array, Array]:
+    """Return the eigenphases of `u`, orthonormal eigenvectors, and which phases are equal.
+
+    `eig` would not keep the vectors of a repeated phase orthogonal. They come instead from a
+    Cayley transform about a point far from the spectrum. Equal phases share their derivative.
+    """
+    cosines = jnp.linalg.eigvalsh(jax.lax.stop_gradient(hermitian_part(u)))
+    angles = jnp.arccos(jnp.clip(cosines, -1, 1))
+    candidates = jnp.concatenate([-angles, angles[::-1], 2 * jnp.pi - angles[:1]])
+    widest = jnp.argmax(jnp.diff(candidates))
+    centre = (candidates[widest] + candidates[widest + 1]) / 2 - jnp.pi
+    w, identity = u * jnp.exp(-1j * centre), jnp.eye(len(u))
+    cayley = hermitian_part(2j * jnp.linalg.inv(identity + w) - 1j * identity)
+
+    tangents, vectors = diagonalise(cayley)
+    phases = 2 * jnp.arctan(tangents)
+    equal = jnp.abs(phases - phases[:, None]) <= tolerance
+    frame = follow_frame(cayley, tangents, vectors, equal)
+    shifts = (equal / equal.sum(axis=1, keepdims=True)) @ frame.drift.diagonal().real
+    return centre + 2 * jnp.arctan(tangents + shifts), frame.vectors, equal

@@ -1,0 +1,46 @@
+"""Whether the signals in a generator repeat."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from dqme._precision import epsilon
+from dqme.signals.base import Elementary, Pace, Signal
+from dqme.signals.pieces import find, prepared, replace
+
+# Spread evenly, and never a simple fraction of the period, where a signal might jump.
+_PHASES = (np.arange(1, 65) * (5**0.5 - 1) / 2) % 1
+
+
+class _Repeated(Signal):
+    """A table that is continued into the second period if it spans exactly the first."""
+
+    signal: Elementary
+    period: Array
+
+    def value(self, t: Array) -> Array:
+        ends = self.signal.find_edges()[jnp.array([0, -1])] / self.period
+        spans = jnp.all(jnp.abs(ends - jnp.array([0, 1])) <= 16 * epsilon())
+        return self.signal.value(jnp.where(spans & (t >= self.period), t - self.period, t))
+
+    def pace(self) -> Pace:
+        return self.signal.pace()
+
+
+def has_period(tree: Any, period: Array) -> Array:
+    """Return whether every signal in `tree` repeats its first period."""
+    tree, period = jax.lax.stop_gradient((prepared(tree), period))
+    # Between its edges too, so that no pulse is too short or too late to be seen.
+    edges = [signal.find_edges() for signal in find(tree, Elementary)]
+    inside = jnp.concatenate([jnp.zeros(0), *(0.618 * e[1:] + 0.382 * e[:-1] for e in edges)])
+    early = jnp.concatenate([_PHASES * period, inside % period, inside % period])
+    late = jnp.concatenate([(1 + _PHASES) * period, inside % period + period, inside])
+    tree = replace(tree, Elementary, lambda s: _Repeated(s, period) if s.is_table else s)
+    repeats = jnp.asarray(True)
+    for signal in find(tree, Signal):
+        first, second = jax.vmap(jax.vmap(signal.value))(jnp.stack([early, late]))
+        repeats &= ~(jnp.abs(second - first).max() > epsilon() ** 0.4 * jnp.abs(first).max())
+    return repeats
