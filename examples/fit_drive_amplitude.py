@@ -25,7 +25,7 @@ def probabilities(p, biases):
         H = np.pi * (sweep * dqme.sigmaz() + GAP * dqme.sigmax())
         return dqme.transition_probabilities(H, 1 / FREQUENCY)[1, 0]
 
-    return jax.lax.map(at, biases)
+    return jax.vmap(at)(biases)
 
 
 simulated = np.random.default_rng(0).normal(probabilities(TRUE, BIASES), NOISE)

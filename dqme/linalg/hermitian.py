@@ -98,18 +98,19 @@ def taylor_coefficients(f: Elementwise, x: Array) -> tuple[Array, Array, Array]:
 @jax.custom_jvp
 def _follow(matrix: Array, vectors: Array, inverse_gaps: Array) -> tuple[Array, Array]:
     """Return the vectors and the drift, as functions of the matrix."""
-    return vectors, jnp.zeros_like(matrix)
+    # A constant zero would not be batched with the matrix, as its derivative is.
+    return vectors, 0 * matrix
 
 
 @jax.custom_jvp
 def _follow_again(matrix: Array, vectors: Array, inverse_gaps: Array) -> tuple[Array, Array]:
     """Return the same inside a first derivative. The two are kept apart to count the order."""
-    return vectors, jnp.zeros_like(matrix)
+    return vectors, 0 * matrix
 
 
 @jax.custom_jvp
 def _refuse_derivative(matrix: Array) -> Array:
-    return jnp.zeros_like(matrix)
+    return 0 * matrix
 
 
 @full_precision

@@ -190,3 +190,14 @@ def test_wrong_period_is_nan_for_its_batch_element_only():
 
     for result in jax.vmap(jax.value_and_grad(lowest))(np.array([1, 1.2, 2]) * FREQUENCY):
         assert list(np.isnan(result)) == [False, True, False]
+
+
+@pytest.mark.parametrize("kind", ["floquet", "redfield"])
+def test_forward_derivative_of_a_compiled_sweep(kind):
+    def point(x, scale):
+        if kind == "floquet":
+            return dqme.floquet_modes(scale * H0 + x * V, 1.0).quasi_energies
+        return dqme.Redfield(scale * H0 + x * V, [V], jnp.exp).matrix().real
+
+    sweep = jax.jit(lambda scale: jax.vmap(point, (0, None))(jnp.arange(2.0), scale))
+    close(jax.jit(jax.jacfwd(sweep))(1.0), (sweep(1 + 1e-5) - sweep(1 - 1e-5)) / 2e-5, 1e-6)
