@@ -73,7 +73,8 @@ def _commute(x: Array, drift: Array) -> Array:
 @jax.custom_jvp
 def _zero(x: Array) -> Array:
     """Return an array that is known to be zero as a constant, so that only a derivative costs."""
-    return jnp.zeros_like(x)
+    # One entry is read, because under `vmap` a value must be batched wherever its tangent is.
+    return jnp.zeros_like(x) + 0 * x.reshape(-1)[:1].sum()
 
 
 _zero.defjvp(lambda primals, tangents: (_zero(*primals), tangents[0]))
