@@ -41,6 +41,7 @@ from dqme.operators.measures import (
     trace_distance,
 )
 from dqme.operators.series import bch, zassenhaus
+from dqme.operators.sparse import Sparse, sparse
 from dqme.operators.standard import (
     create,
     destroy,
@@ -78,6 +79,7 @@ __all__ = [
     "PulseResult",
     "Redfield",
     "SolverError",
+    "Sparse",
     "Status",
     "Superoperator",
     "Table",
@@ -132,6 +134,7 @@ __all__ = [
     "sigmaz",
     "signals",
     "smoothness_penalty",
+    "sparse",
     "spectrum",
     "spin",
     "steady_state",

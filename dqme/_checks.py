@@ -13,16 +13,24 @@ import scipy.sparse
 from jaxtyping import Array
 
 from dqme._failure import is_traced, nan_unless
+from dqme._limits import check_dense_size
 from dqme._precision import complex_dtype, real_dtype
 
 
-def _unwrap(value: Any) -> Any:
-    """Replace QuTiP objects and SciPy sparse matrices, also inside lists, by arrays."""
+def _unwrap(value: Any, name: str) -> Any:
+    """Replace QuTiP objects and sparse matrices, also inside lists, by arrays."""
     if isinstance(value, list | tuple):
-        return [_unwrap(item) for item in value]
+        return [_unwrap(item, name) for item in value]
     if hasattr(value, "full") and hasattr(value, "dims"):
-        return value.full()
-    return value.toarray() if scipy.sparse.issparse(value) else value
+        to_array = value.full
+    elif scipy.sparse.issparse(value):
+        to_array = value.toarray
+    elif hasattr(value, "pattern") and hasattr(value, "to_dense"):
+        to_array = value.to_dense
+    else:
+        return value
+    check_dense_size(value.shape, name, "This call has no sparse form.")
+    return to_array()
 
 
 def as_array(value: Any, name: str, *, finite: bool = True) -> Array:
@@ -30,7 +38,7 @@ def as_array(value: Any, name: str, *, finite: bool = True) -> Array:
 
     Concrete input stays concrete (a NumPy array), so that later code can still inspect it.
     """
-    value = _unwrap(value)
+    value = _unwrap(value, name)
     if callable(value):
         raise ValueError(
             f"{name} must be a constant array, but is a {type(value).__name__}. "

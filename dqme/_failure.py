@@ -35,6 +35,8 @@ class Status(enum.IntEnum):
     NOT_SMOOTH = 13
     TOO_FEW_HARMONICS = 14
     TOO_FEW_SIDEBANDS = 15
+    STALLED = 16
+    UNRESOLVED = 17
 
 
 _BAD_INPUT = (
@@ -53,7 +55,8 @@ _MESSAGES = {
     Status.STEP_LIMIT: (
         "The step limit was reached: the time span is too long for the generator's fastest rate "
         "or frequency. Check the units. With a smooth drive, raise max_steps in methods.ODE(), "
-        "or for fast decay give it an implicit solver such as diffrax.Kvaerno5()."
+        "or for fast decay give it an implicit solver such as diffrax.Kvaerno5(). For a constant "
+        "generator, methods.Expm() takes any span."
     ),
     Status.NOT_HERMITIAN: (
         "The drive makes the hamiltonian non-Hermitian. A complex signal, or an operator that is "
@@ -88,6 +91,14 @@ _MESSAGES = {
     Status.NOT_CONVERGED: (
         "The iteration did not converge to an isolated solution. For a nonlinear generator, pass "
         "the end of a long evolve() as initial=."
+    ),
+    Status.STALLED: (
+        "The iteration stalled before its true residual was small. Raise dimension or max_steps "
+        "in methods.Krylov(), or use methods.Direct() if the matrix fits in memory."
+    ),
+    Status.UNRESOLVED: (
+        "The steady state is not unique, or is approached too slowly for an iteration to resolve. "
+        "Pass initial= to get the one reached from that state, or use methods.Direct()."
     ),
     Status.NOT_UNIQUE: (
         "The steady state is not unique. Pass initial= to get the one reached from that state, "

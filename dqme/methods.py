@@ -3,12 +3,30 @@
 from dqme.dynamics.eigenmodes import Eigenmodes
 from dqme.dynamics.expm import Expm
 from dqme.dynamics.floquet import Floquet
+from dqme.dynamics.krylov import KrylovPropagation
 from dqme.dynamics.magnus import Magnus
 from dqme.dynamics.ode import ODE
 from dqme.dynamics.taylor import Taylor
 from dqme.dynamics.trotter import Trotter
 from dqme.stationary.direct import Direct
+from dqme.stationary.krylov import KrylovStationary
 from dqme.stationary.newton import Newton
+
+
+class Krylov(KrylovPropagation, KrylovStationary):
+    """Krylov spaces, which need only the generator's action: the default for large systems.
+
+    It evolves constant and piecewise-constant generators, and finds steady states, spectra and
+    the slowest modes. Every solve checks its true residual, and fails if that is not small.
+
+    Args:
+        dimension: The number of vectors in one space. The default is 40 for evolution and up to
+            320 for linear systems, and fewer where they would take more than 512 MiB.
+        tolerance: The relative residual to reach. The default is 3e-13, or 3e-6 in single
+            precision.
+        max_steps: The limit on the number of spaces that one solve builds.
+    """
+
 
 __all__ = [
     "ODE",
@@ -16,6 +34,7 @@ __all__ = [
     "Eigenmodes",
     "Expm",
     "Floquet",
+    "Krylov",
     "Magnus",
     "Newton",
     "Taylor",

@@ -25,6 +25,14 @@ def matrix(d, seed):
     return (rng.normal(size=(d, d)) + 1j * rng.normal(size=(d, d))) / np.sqrt(2 * d)
 
 
+def banded(d, seed):
+    return np.triu(np.tril(matrix(d, seed), 2), -1) * np.sqrt(d) / 2
+
+
+def scattered(d, seed):
+    return matrix(d, seed) * (np.random.default_rng(seed).random((d, d)) < 2 / d) * np.sqrt(d) / 2
+
+
 def hermitian(d, seed):
     return matrix(d, seed) + matrix(d, seed).conj().T
 

@@ -10,7 +10,7 @@ from jaxtyping import Array, ArrayLike, Complex, Float
 from dqme._checks import as_count, as_real
 from dqme._compile import full_precision, kernel
 from dqme._failure import is_traced, nan_unless, raise_on_failure
-from dqme._limits import check_dense_size
+from dqme._limits import MAX_BYTES, check_dense_size
 from dqme.dynamics.driver import choose_method, follow
 from dqme.dynamics.grid import TimeGrid, time_grid
 from dqme.dynamics.method import Method
@@ -28,6 +28,7 @@ def gate_fidelity(
     *,
     subspace: Sequence[int] | None = None,
     method: Method | None = None,
+    max_bytes: float = MAX_BYTES,
 ) -> Float[Array, ""]:
     r"""Return the fidelity to a gate, averaged over all pure states of a subspace.
 
@@ -41,6 +42,7 @@ def gate_fidelity(
         target: The unitary $U$ on the subspace.
         subspace: The levels that the rows of `target` stand for, in order. The default is all.
         method: One of `dqme.methods`.
+        max_bytes: The limit on any one dense array.
 
     >>> flip = dqme.direct_sum(dqme.sigmax() / 2, dqme.identity(1))
     >>> round(float(dqme.gate_fidelity(flip, jnp.pi, dqme.sigmax(), subspace=[0, 1])), 9)
@@ -58,9 +60,13 @@ def gate_fidelity(
     levels = _as_levels(subspace, space.dimension)
     unitary = _as_unitary(target, len(levels))
     columns = len(levels) ** len(space.shape)
-    check_dense_size((space.size, columns), "The evolved basis", "Pass a smaller subspace.")
+    check_dense_size(
+        (space.size, columns), "The evolved basis", "Pass a smaller subspace.", max_bytes
+    )
     grid = time_grid(as_real(duration, "duration", 0), 0.0, "duration")
-    fidelity, status = _fidelity(generator, grid, unitary, levels, choose_method(method, generator))
+    fidelity, status = _fidelity(
+        generator, grid, unitary, levels, choose_method(method, generator, max_bytes)
+    )
     raise_on_failure(status, fidelity)
     return fidelity
 

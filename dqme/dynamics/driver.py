@@ -6,32 +6,41 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from dqme._failure import Status, first_failure, nan_unless, unless
+from dqme._limits import fits
 from dqme._precision import complex_dtype
+from dqme.dynamics.cheapest import Cheapest
 from dqme.dynamics.expm import Expm
 from dqme.dynamics.floquet import Floquet
 from dqme.dynamics.grid import TimeGrid
+from dqme.dynamics.krylov import KrylovPropagation
 from dqme.dynamics.method import Method, Orbit
 from dqme.dynamics.mixed import Mixed
-from dqme.dynamics.taylor import Taylor
+from dqme.dynamics.taylor import DENSE_SIZE, Taylor
 from dqme.generators.base import Generator
 
+_LARGEST_EXPONENTIAL = 4096
 
-def choose_method(method: Any, generator: Generator) -> Method:
+
+def choose_method(method: Any, generator: Generator, max_bytes: float) -> Method:
     """Return the user's method, checked, or the best one for the generator."""
     if method is None:
-        return _default_method(generator)
+        method = _default_method(generator, max_bytes)
     if not isinstance(method, Method):
         raise ValueError(
             f"method is {method!r}, but must be a method of propagation from dqme.methods, "
             "such as dqme.methods.Expm()."
         )
     method.check(generator)
+    generator.check_size(method.needs_matrix(generator), max_bytes)
     return method
 
 
-def _default_method(generator: Generator) -> Method:
+def _default_method(generator: Generator, max_bytes: float) -> Method:
+    size = generator.space.size
     if generator.is_constant:
-        return Expm()
+        if size > _LARGEST_EXPONENTIAL or not fits((size, size), max_bytes):
+            return KrylovPropagation()
+        return Expm() if size <= DENSE_SIZE else Cheapest()
     if generator.period is not None:
         return Floquet(generator.period)
     return Taylor() if generator.is_stepwise else Mixed()

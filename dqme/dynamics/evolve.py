@@ -8,12 +8,14 @@ from jaxtyping import Array, ArrayLike, Float, Inexact, Int
 
 from dqme._compile import kernel
 from dqme._failure import raise_on_failure
-from dqme._limits import check_dense_size
+from dqme._limits import MAX_BYTES, check_dense_size
 from dqme.dynamics.driver import choose_method, follow
 from dqme.dynamics.grid import TimeGrid, time_grid
 from dqme.dynamics.method import Method, Orbit
+from dqme.dynamics.taylor import DENSE_SIZE
 from dqme.generators.base import Generator
-from dqme.generators.closed import as_generator
+from dqme.generators.closed import Schrodinger, as_generator
+from dqme.generators.lindblad import Lindblad
 from dqme.generators.observables import Expectations, Observables, ObservablesLike, as_observables
 from dqme.generators.spaces import Kets
 from dqme.linalg.basics import adjoint
@@ -47,6 +49,7 @@ def evolve(
     t0: Float[ArrayLike, ""] | None = None,
     save_states: bool | None = None,
     method: Method | None = None,
+    max_bytes: float = MAX_BYTES,
 ) -> Evolution:
     """Solve an equation of motion. The state is never normalised or symmetrised.
 
@@ -59,6 +62,7 @@ def evolve(
         t0: When `state` holds. The default is `times[0]`.
         save_states: Whether to keep the states. The default is to, if there are no observables.
         method: One of `dqme.methods`. The default is chosen from the generator's structure.
+        max_bytes: The limit on any one dense array.
 
     >>> decay = dqme.Lindblad(None, [dqme.sigmam()], rates=[jnp.log(2)])
     >>> result = dqme.evolve(decay, dqme.basis(2, 0), [0, 1, 2], {"z": dqme.sigmaz()})
@@ -66,14 +70,16 @@ def evolve(
     [ 1.   0.  -0.5]
     """
     generator, initial = as_generator(generator).with_state(state, "state")
+    if isinstance(generator, Schrodinger) and initial.ndim == 2 and len(initial) > DENSE_SIZE:
+        generator = Lindblad(generator.hamiltonian)  # cheaper than a unitary for each time
     space, grid = generator.space, time_grid(times, t0)
     measured = as_observables(observables, space)
     keep = measured is None if save_states is None else bool(save_states)
     if keep:
         shape = initial.shape if isinstance(space, Kets) else space.shape
         remedy = "Pass observables, or fewer times."
-        check_dense_size((len(grid.times), *shape), "The saved states", remedy)
-    method = choose_method(method, generator)
+        check_dense_size((len(grid.times), *shape), "The saved states", remedy, max_bytes)
+    method = choose_method(method, generator, max_bytes)
     result = _evolve(generator, initial, grid, measured, method, keep, space.is_physical(initial))
     raise_on_failure(result.status, result)
     return result
@@ -91,7 +97,7 @@ def _evolve(
 ) -> Evolution:
     space, operators = generator.space, None if observables is None else observables.operators
     if isinstance(space, Kets):
-        orbit, expects = _evolve_closed(generator, state, grid, operators, method)
+        orbit, expects = _evolve_closed(generator, state, grid, observables, method)
     else:
         x = space.encode(space.promote(state))[:, None]
         rows = None if operators is None else space.rows(operators)
@@ -111,16 +117,19 @@ def _evolve(
 
 
 def _evolve_closed(
-    generator: Generator, state: Array, grid: TimeGrid, operators: Array | None, method: Method
+    generator: Generator,
+    state: Array,
+    grid: TimeGrid,
+    observables: Observables | None,
+    method: Method,
 ) -> tuple[Orbit, Any]:
     """Return the states and the expectation values, without a d² × d² matrix."""
     if state.ndim == 1:
         saved, _, status = follow(method, generator, state[:, None], grid)
         states = saved[..., 0]
-        contraction, operands = "mij,ti,tj->mt", [states.conj(), states]
+        expects = None if observables is None else observables.in_kets(states.T)
     else:
         unitaries, _, status = follow(method, generator, jnp.eye(len(state)), grid)
         states = unitaries @ state @ adjoint(unitaries)
-        contraction, operands = "mij,tji->mt", [states]
-    expects = None if operators is None else jnp.einsum(contraction, operators, *operands)
+        expects = None if observables is None else observables.in_matrices(states)
     return Orbit(states, states[-1], status), expects

@@ -1,11 +1,9 @@
 """Propagation by the matrix exponential."""
 
-import jax.numpy as jnp
 from jaxtyping import Array
 
-from dqme._failure import Status
 from dqme.dynamics.grid import TimeGrid
-from dqme.dynamics.linear_map import MatrixMap
+from dqme.dynamics.linear_map import MatrixMap, limit_status
 from dqme.dynamics.method import Orbit, StepwiseMethod
 from dqme.dynamics.segments import Segment, march
 from dqme.generators.base import Generator
@@ -31,7 +29,7 @@ class Expm(StepwiseMethod):
         restore = generator.restorer(matrix)
         times, count = grid.times, len(grid.times)
         too_long = one_norm(matrix) * (times[-1] - grid.start) >= LARGEST_NORM
-        status = jnp.where(too_long, Status.STEP_LIMIT, Status.SUCCESS)
+        status = limit_status(too_long)
         if not grid.uniform:
             return Orbit(*ragged_orbit(matrix, x, times - grid.start, rows, restore), status)
         if grid.t0 is not None:

@@ -11,7 +11,7 @@ from dqme._failure import Status
 from dqme.generators.base import Generator
 from dqme.linalg.basics import matmul, one_norm
 from dqme.linalg.exponential import LARGEST_NORM, expm1
-from dqme.linalg.loops import batch_any, batch_max, repeat
+from dqme.linalg.loops import batch_any, batch_max, repeat, run_if
 from dqme.linalg.taylor import keep_terms, largest_norm, series
 
 _SUBSTEP_LEVELS = (64, 64, 32)
@@ -89,10 +89,15 @@ class ActionMap(LinearMap):
         needed = jnp.ceil(norm / largest_norm())
         count = batch_max(jnp.where(needed <= _MAX_SUBSTEPS, jnp.maximum(needed, 1), 1))
 
-        def substep(_: Array, x: Array) -> Array:
+        def substep(x: Array) -> Array:
             return series(lambda x: duration / count * self(x), norm / count, x)
 
-        return repeat(count, substep, x, _SUBSTEP_LEVELS), limit_status(needed > _MAX_SUBSTEPS)
+        def earlier(x: Array) -> Array:
+            return repeat(count - 1, lambda _, x: substep(x), x, _SUBSTEP_LEVELS)
+
+        # One substep is the usual case. Reverse mode then stores one state, and none of the loop.
+        x = jax.checkpoint(substep, prevent_cse=False)(run_if(count > 1, earlier, lambda x: x, x))
+        return x, limit_status(needed > _MAX_SUBSTEPS)
 
 
 def exponentiate(generator: Generator, exponent: Array, x: Array) -> tuple[Array, Array]:

@@ -29,6 +29,10 @@ class Method(eqx.Module):
         if not generator.is_linear:
             self.refuse("a linear generator", "methods.ODE()")
 
+    def needs_matrix(self, generator: Generator) -> bool:
+        """Return whether it builds the generator's matrix however large that is."""
+        return True
+
     def refuse(self, needs: str, instead: str) -> NoReturn:
         """Say what this method needs, and what to use instead."""
         raise ValueError(

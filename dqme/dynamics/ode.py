@@ -97,6 +97,9 @@ class ODE(Method):
     def check(self, generator: Generator) -> None:
         """Accept every generator."""
 
+    def needs_matrix(self, generator: Generator) -> bool:
+        return isinstance(self.solver, diffrax.AbstractImplicitSolver)
+
     def propagate(
         self, generator: Generator, x: Array, grid: TimeGrid, rows: Array | None
     ) -> Orbit:

@@ -8,7 +8,9 @@ from jaxtyping import Array, ArrayLike, Float, Inexact
 from dqme._checks import as_real
 from dqme._compile import kernel
 from dqme._failure import raise_on_failure
+from dqme._limits import MAX_BYTES
 from dqme.dynamics.driver import choose_method, follow
+from dqme.dynamics.expm import Expm
 from dqme.dynamics.grid import TimeGrid, time_grid
 from dqme.dynamics.method import Method
 from dqme.generators.base import Generator
@@ -21,20 +23,22 @@ def propagator(
     *,
     t0: Float[ArrayLike, ""] = 0.0,
     method: Method | None = None,
+    max_bytes: float = MAX_BYTES,
 ) -> Inexact[Array, "n n"]:
     """Return the matrix that takes a state at `t0` to the state at `time`.
 
     It is the unitary for a bare Hamiltonian, a stochastic matrix for `Pauli`, and otherwise a
-    superoperator that acts on `vec(rho)`.
+    superoperator that acts on `vec(rho)`. It may take `max_bytes`.
 
     >>> flip = dqme.propagator(dqme.sigmax() / 2, jnp.pi)
     >>> bool(jnp.allclose(flip, -1j * dqme.sigmax()))
     True
     """
     generator = as_generator(generator)
-    generator.check_dense()
+    generator.check_dense(max_bytes)
     grid = time_grid(as_real(time, "time", 0), t0, "time")
-    matrix, status = _propagator(generator, grid, choose_method(method, generator))
+    method = Expm() if method is None and generator.is_constant else method
+    matrix, status = _propagator(generator, grid, choose_method(method, generator, max_bytes))
     raise_on_failure(status, matrix)
     return matrix
 

@@ -20,6 +20,9 @@ class Taylor(StepwiseMethod):
     matrix, and its cost is proportional to the time span.
     """
 
+    def needs_matrix(self, generator: Generator) -> bool:
+        return False
+
     def propagate(
         self, generator: Generator, x: Array, grid: TimeGrid, rows: Array | None
     ) -> Orbit:

@@ -9,6 +9,7 @@ from jaxtyping import Array, ArrayLike, Float, Inexact
 from dqme._checks import as_nonnegative, as_real
 from dqme._compile import kernel
 from dqme._failure import Status, first_failure, nan_unless, raise_on_failure, unless
+from dqme._limits import MAX_BYTES
 from dqme._precision import epsilon
 from dqme.dynamics.floquet import split_periods, within_period
 from dqme.generators.affine import ready_for_loop
@@ -24,10 +25,13 @@ def periodic_steady_state(
     generator: Generator | Any,
     period: Float[ArrayLike, ""],
     times: Float[ArrayLike, "*times"] | None = None,
+    *,
+    max_bytes: float = MAX_BYTES,
 ) -> Inexact[Array, "..."]:
     """Return the limit cycle of a periodic generator at `times`, or its average over a period.
 
-    It is the fixed point of one period's propagator, so no transient is waited for.
+    It is the fixed point of one period's propagator, so no transient is waited for. That
+    matrix may take `max_bytes`.
 
     Raises:
         SolverError: If it is not unique, which includes a decay of under 1e-9 in a period.
@@ -41,7 +45,7 @@ def periodic_steady_state(
         as_open_generator(generator),
         as_nonnegative(period, "period", strictly=True),
     )
-    generator.check_dense()
+    generator.check_dense(max_bytes)
     state, status = _limit_cycle(
         generator, period, None if times is None else as_real(times, "times")
     )

@@ -115,8 +115,11 @@ def _cross(segment: Segment, carry: _Progress, basis: Array | None) -> tuple[_Pr
     fixed_length = jax.lax.stop_gradient(length)
     widest = jnp.minimum(4 * timescale(generator) / fixed_length, 1)
     tolerance = max(2e-8, epsilon())
-    assert isinstance(generator, Schrodinger)
-    constant, signals, operators = hermitian_terms(generator.hamiltonian)
+    constant, signals, operators = hermitian_terms(
+        generator.hamiltonian
+        if isinstance(generator, Schrodinger)
+        else 1j * generator.build_matrix(segment.start)  # `march` has frozen a constant one
+    )
     # The mean energy is only a phase, and must not shorten the steps.
     terms = jnp.stack([constant, *operators])
     means = jnp.trace(terms, axis1=1, axis2=2).real / len(constant)

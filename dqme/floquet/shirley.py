@@ -10,7 +10,7 @@ from jaxtyping import Array, ArrayLike, Complex, Float
 from dqme._checks import as_count, as_nonnegative
 from dqme._compile import kernel
 from dqme._failure import Status, first_failure, nan_unless, raise_on_failure, unless
-from dqme._limits import check_dense_size
+from dqme._limits import MAX_BYTES, check_dense_size
 from dqme._precision import epsilon
 from dqme.floquet.cells import cut_period
 from dqme.floquet.period import as_periodic
@@ -23,7 +23,7 @@ from dqme.signals.pieces import prepared
 
 
 def floquet_hamiltonian(
-    hamiltonian: Any, period: Float[ArrayLike, ""], harmonics: int
+    hamiltonian: Any, period: Float[ArrayLike, ""], harmonics: int, *, max_bytes: float = MAX_BYTES
 ) -> Complex[Array, "n n"]:
     r"""Return Shirley's matrix $\langle n|H_F|m\rangle = H_{n-m} + n\omega\,\delta_{nm}$.
 
@@ -35,11 +35,15 @@ def floquet_hamiltonian(
      [ 1.  0.  1.]
      [ 0.  1.  1.]]
     """
-    return 1j * _checked_ladder(*as_periodic(hamiltonian, period), harmonics)
+    return 1j * _checked_ladder(*as_periodic(hamiltonian, period), harmonics, max_bytes)
 
 
 def floquet_superoperator(
-    generator: Generator | Any, period: Float[ArrayLike, ""], harmonics: int
+    generator: Generator | Any,
+    period: Float[ArrayLike, ""],
+    harmonics: int,
+    *,
+    max_bytes: float = MAX_BYTES,
 ) -> Complex[Array, "n n"]:
     r"""Return $\langle n|L_F|m\rangle = L_{n-m} - in\omega\,\delta_{nm}$, on stacked columns.
 
@@ -47,22 +51,22 @@ def floquet_superoperator(
     $\rho(t) = \sum_n e^{in\omega t} \langle n|e^{L_F t}|0\rangle \rho_0$.
     """
     period = as_nonnegative(period, "period", strictly=True)
-    return _checked_ladder(as_open_generator(generator), period, harmonics)
+    return _checked_ladder(as_open_generator(generator), period, harmonics, max_bytes)
 
 
-def as_harmonics(harmonics: Any, generator: Generator) -> int:
+def as_harmonics(harmonics: Any, generator: Generator, max_bytes: float | None = None) -> int:
     """Return the number of harmonics, if their matrix is within the limit."""
     harmonics = as_count(harmonics, "harmonics", 0)
-    generator.check_dense()
+    generator.check_dense(max_bytes)
     size = (2 * harmonics + 1) * generator.space.size
     check_dense_size(
-        (size, size), "The Floquet matrix", "methods.Floquet(period) needs no harmonics."
+        (size, size), "The Floquet matrix", "methods.Floquet(period) needs no harmonics.", max_bytes
     )
     return harmonics
 
 
-def _checked_ladder(generator: Generator, period: Array, harmonics: Any) -> Array:
-    harmonics = as_harmonics(harmonics, generator)
+def _checked_ladder(generator: Generator, period: Array, harmonics: Any, max_bytes: float) -> Array:
+    harmonics = as_harmonics(harmonics, generator, max_bytes)
     matrix, status = ladder(generator, period, harmonics, harmonics)
     raise_on_failure(status, matrix)
     return matrix

@@ -14,7 +14,7 @@ from jaxtyping import Array, ArrayLike, Float, Inexact
 from dqme._checks import as_real
 from dqme._compile import kernel
 from dqme._failure import Status, is_traced, nan_unless, raise_on_failure
-from dqme._limits import check_dense_size
+from dqme._limits import MAX_BYTES, check_dense_size
 from dqme._precision import epsilon
 from dqme.generators.hamiltonians import is_hermitian_at
 from dqme.generators.spaces import Space
@@ -48,6 +48,13 @@ class Generator(eqx.Module):
     def norm_bound(self, t: Array) -> Array:
         """Return an upper bound on the norm of the matrix."""
         return spectral_bound(self.build_matrix(t))
+
+    def drift(self) -> Array:
+        """Return the part of a constant equation that is cheap to invert, as a preconditioner.
+
+        It is the K of K ρ + ρ K† for density matrices, and the matrix's diagonal otherwise.
+        """
+        return self.space.drift_of(self.build_matrix(jnp.zeros(())))
 
     def frozen(self, t: ArrayLike) -> "Generator":
         """Return a generator that is equal to this one at time `t`, and cheap to apply there."""
@@ -103,9 +110,11 @@ class Generator(eqx.Module):
         generator, state = self.with_state(rho, "rho")
         return _checked(*_apply(generator, as_real(t, "t", 0), state))
 
-    def matrix(self, t: Float[ArrayLike, ""] = 0.0) -> Inexact[Array, "n n"]:
-        """Return the Liouvillian at time `t`, which acts on `vec(rho)`."""
-        self.check_dense()
+    def matrix(
+        self, t: Float[ArrayLike, ""] = 0.0, *, max_bytes: float = MAX_BYTES
+    ) -> Inexact[Array, "n n"]:
+        """Return the Liouvillian at time `t`, which acts on `vec(rho)`, if it fits `max_bytes`."""
+        self.check_dense(max_bytes)
         return _checked(*_build_matrix(self, as_real(t, "t", 0)))
 
     def __add__(self, other: "Generator") -> "Generator":
@@ -132,22 +141,33 @@ class Generator(eqx.Module):
         generator = self if self.space.dimension else self.sized(len(as_state(value, name)))
         return generator, generator.space.as_state(value, name)
 
-    def check_dense(self) -> None:
-        """Refuse if there is no matrix, or if it would be past the limit on dense arrays."""
+    def check_linear(self) -> None:
+        """Refuse if it has no matrix."""
         if not self.is_linear:
             raise ValueError(
                 "A nonlinear generator has no matrix. It works with evolve(), by the default "
                 "method or methods.ODE(), and with steady_state(generator, initial=...)."
             )
-        check_dense_size(
-            (self.space.size,) * 2,
-            "The Liouvillian",
-            "methods.Taylor() and methods.ODE() need no matrix.",
-        )
+
+    def check_size(self, matrix: bool, max_bytes: float | None) -> None:
+        """Refuse if its `matrix`, or else the states that a solver holds, are past the limit."""
+        if matrix:
+            alternative = (
+                "These need no matrix: generator(t, rho); evolve(), steady_state() and spectra by "
+                "default or with methods.Krylov(); eigenmodes() with a count; and trajectories()."
+            )
+            check_dense_size((self.space.size,) * 2, "The Liouvillian", alternative, max_bytes)
+        else:
+            alternative = "trajectories() needs only kets."
+            check_dense_size((16, *self.space.shape), "The working states", alternative, max_bytes)
+
+    def check_dense(self, max_bytes: float | None = None) -> None:
+        """Refuse if there is no matrix, or if it would be past the limit on dense arrays."""
+        self.check_linear()
+        self.check_size(True, max_bytes)
 
     def coordinate_matrix(self, t: ArrayLike = 0.0) -> Array:
         """Return the matrix in the coordinates of the space."""
-        self.check_dense()
         return self.space.encode_map(self.build_matrix(jnp.asarray(t)), self.is_real)
 
     def apply_coordinates(self, t: Array, x: Array) -> Array:
@@ -213,6 +233,12 @@ class Sum(Generator):
 
     def coordinate_matrix(self, t: ArrayLike = 0.0) -> Array:
         return self._total(lambda part: part.coordinate_matrix(t))
+
+    def apply_coordinates(self, t: Array, x: Array) -> Array:
+        return self._total(lambda part: part.apply_coordinates(t, x))
+
+    def drift(self) -> Array:
+        return self._total(lambda part: part.drift())
 
     def norm_bound(self, t: Array) -> Array:
         return self._total(lambda part: part.norm_bound(t))

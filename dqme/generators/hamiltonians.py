@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from dqme._checks import check_same_shape
-from dqme.linalg.basics import adjoint, hermitian_part, probes
+from dqme.linalg.basics import hermitian_part, probes
 from dqme.operators.convert import (
     as_list,
     as_operator,
@@ -16,22 +16,42 @@ from dqme.operators.convert import (
     stack,
 )
 from dqme.operators.driven import Driven, as_driven, at
+from dqme.operators.sparse import (
+    Sparse,
+    arrives_sparse,
+    as_sparse,
+    checked_structured_hermitian,
+    dense,
+)
 from dqme.signals.base import Signal, is_complex
 from dqme.signals.pieces import find
 
-Operator = Array | Driven
+Operator = Array | Sparse | Driven
+# Up to this many levels, dense products are as fast as sparse ones and quicker to compile.
+_DENSE_LEVELS = 20
 
 
 class DrivenHamiltonian(Driven):
     """A driven operator that must be Hermitian, although its terms need not be."""
 
 
-def as_hamiltonian(value: Any, name: str) -> Operator:
-    """Return a Hermitian operator. A driven one is checked later, at the times of a solve."""
+def as_term(value: Any, name: str, *, structured: bool = True) -> Any:
+    """Return a constant or driven operator. With `structured`, a large sparse one stays sparse."""
     if isinstance(value, Driven):
-        return DrivenHamiltonian(value.constant, value.signals, value.operators)
+        return value.map(
+            lambda op: as_term(op, name, structured=structured) if isinstance(op, Sparse) else op
+        )
+    large = arrives_sparse(value) and value.shape[0] > _DENSE_LEVELS
+    return as_sparse(value, name) if structured and large else as_operator(value, name)
+
+
+def as_hamiltonian(value: Any, name: str, *, structured: bool = False) -> Any:
+    """Return a Hermitian operator. A driven one is checked later, at the times of a solve."""
+    op = as_term(value, name, structured=structured)
+    if isinstance(op, Driven):
+        return DrivenHamiltonian(op.constant, op.signals, op.operators)
     remedy = "Add the missing conjugate terms, and describe losses by jump operators."
-    return checked_hermitian(as_operator(value, name), name, remedy)
+    return checked_structured_hermitian(op, name, remedy)
 
 
 def as_couplings(value: Any, hamiltonian: Operator) -> Array:
@@ -48,14 +68,15 @@ def as_couplings(value: Any, hamiltonian: Operator) -> Array:
     return stack(couplings)
 
 
-def hamiltonian_at(hamiltonian: Operator, t: Array) -> Array:
+def hamiltonian_at(hamiltonian: Operator, t: Array) -> Any:
     """Return H(t), with any asymmetry from rounding removed."""
-    return hermitian_part(at(hamiltonian, t)) + 0j
+    h = hermitian_part(at(hamiltonian, t))
+    return h if isinstance(h, Sparse) else h + 0j
 
 
 def hermitian_terms(hamiltonian: Operator) -> tuple[Array, list[Signal], list[Array]]:
     """Return H(t) as a constant, and real signals with the Hermitian operators that they scale."""
-    h = as_driven(hamiltonian, "hamiltonian")
+    h = as_driven(hamiltonian, "hamiltonian").map(dense)
     terms = []
     for signal, op in zip(h.signals, h.operators, strict=True):
         terms += (
@@ -73,7 +94,7 @@ def is_hermitian_at(tree: Any, t: Array) -> Array:
         u, v = probes(2, h.shape[0])
         operators = (h.constant, *h.operators)
         direct = jnp.stack([u @ (op @ v) for op in operators])
-        flipped = jnp.stack([u @ (adjoint(op) @ v) for op in operators])
+        flipped = jnp.stack([v @ (op @ u).conj() for op in operators])
         sizes = jnp.stack([jnp.linalg.norm(op @ v) for op in operators])
         weights = jnp.stack([1.0, *(signal.value(t) for signal in h.signals)])
         asymmetry = jnp.abs(weights @ direct - weights.conj() @ flipped)

@@ -1,5 +1,6 @@
 """The Lindblad equation."""
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -9,14 +10,25 @@ from jaxtyping import Array, ArrayLike, Complex, Float
 
 from dqme._checks import as_real, check_same_shape
 from dqme.generators.affine import Affine
-from dqme.generators.base import Generator
-from dqme.generators.hamiltonians import Operator, as_hamiltonian, hamiltonian_at, hermitian_terms
+from dqme.generators.base import Generator, Sum
+from dqme.generators.hamiltonians import (
+    Operator,
+    as_hamiltonian,
+    as_term,
+    hamiltonian_at,
+    hermitian_terms,
+)
 from dqme.generators.sandwich import Factors, Sandwich
 from dqme.generators.spaces import DensityMatrices, Space
-from dqme.operators.convert import as_complex, as_list, as_operator, stack
+from dqme.generators.structured import SparseFactors
+from dqme.operators.convert import as_complex, as_list, stack
 from dqme.operators.driven import Driven, at
+from dqme.operators.sparse import Sparse, dense, find_sparse, zero
 from dqme.signals.base import Signal, is_complex
 from dqme.signals.pieces import find, with_clocks
+
+_MOST_SPARSE_JUMPS = 64
+_LARGEST_STACK = 2**22
 
 
 class Lindblad(Sandwich):
@@ -31,7 +43,7 @@ class Lindblad(Sandwich):
         rates: The rates $\gamma_k$, 1 by default. Give a rate here rather than as a square root
             in its operator, which has no derivative at zero. A rate may be negative.
 
-    The Hamiltonian and the jump operators may be driven, and a rate may be a real signal.
+    The Hamiltonian and the jump operators may be sparse or driven, and a rate may be a real signal.
 
     >>> atom = dqme.Lindblad(dqme.sigmaz(), [dqme.sigmam()], rates=[0.5])
     >>> print(atom(0.0, dqme.basis(2, 0)).diagonal().real)
@@ -44,21 +56,32 @@ class Lindblad(Sandwich):
 
     def __init__(
         self,
-        hamiltonian: Complex[ArrayLike, "d d"] | Driven | None,
-        jumps: Sequence[Complex[ArrayLike, "d d"] | Driven] | Complex[ArrayLike, "m d d"] = (),
+        hamiltonian: Complex[ArrayLike, "d d"] | Sparse | Driven | None,
+        jumps: Sequence[Complex[ArrayLike, "d d"] | Sparse | Driven]
+        | Complex[ArrayLike, "m d d"] = (),
         rates: Sequence[Float[ArrayLike, ""] | Signal] | Float[ArrayLike, " m"] | None = None,
     ):
         operators = _as_jumps(jumps)
         if hamiltonian is not None:
-            self.hamiltonian, reference = as_hamiltonian(hamiltonian, "hamiltonian"), "hamiltonian"
+            self.hamiltonian, reference = (
+                as_hamiltonian(hamiltonian, "hamiltonian", structured=True),
+                "hamiltonian",
+            )
         elif len(operators):
-            self.hamiltonian, reference = as_operator(np.zeros(operators[0].shape), ""), "jumps[0]"
+            nothing = zero(operators[0].shape[0])
+            self.hamiltonian, reference = (
+                as_term(nothing, "", structured=bool(find_sparse(operators))),
+                "jumps[0]",
+            )
         else:
             raise ValueError("hamiltonian is None and jumps is empty, so the size is unknown.")
         listed = isinstance(operators, list)
         for i, op in enumerate(operators if listed else operators[:1]):
             check_same_shape(op, f"jumps[{i}]", self.hamiltonian, reference)
-        if listed and any(isinstance(op, Driven) for op in operators):
+        if listed and (
+            (not operators and find_sparse(self.hamiltonian))
+            or any(isinstance(op, Driven | Sparse) for op in operators)
+        ):
             self.jumps = tuple(operators)
         else:  # one stack compiles as fast for a hundred jumps as for one
             self.jumps = stack(operators, self.hamiltonian.shape) if listed else operators
@@ -68,22 +91,29 @@ class Lindblad(Sandwich):
     def space(self) -> Space:
         return DensityMatrices(self.hamiltonian.shape[-1])
 
-    def channels(self, t: ArrayLike) -> tuple[Array, Array]:
-        """Return the stacks of jump operators and of rates at time `t`."""
-        jumps, rates, t = self.jumps, self.rates, jnp.asarray(t)
+    def channels(self, t: ArrayLike) -> tuple[Any, Array]:
+        """Return the jump operators at time `t`, a stack unless some are sparse, and the rates."""
+        jumps: Any = self.jumps
+        rates, t = self.rates, jnp.asarray(t)
         if isinstance(jumps, tuple):
-            jumps = jnp.stack([at(jump, t) for jump in jumps])
+            jumps = [at(jump, t) for jump in jumps]
+            jumps = stack(jumps) if jumps and not find_sparse(jumps) else jumps
         if isinstance(rates, tuple):
             rates = jnp.stack([r.value(t) if isinstance(r, Signal) else r for r in rates])
         return jumps, rates
 
-    def frozen(self, t: ArrayLike) -> Factors:
-        return _factors(hamiltonian_at(self.hamiltonian, jnp.asarray(t)), *self.channels(t))
+    def frozen(self, t: ArrayLike) -> Generator:
+        hamiltonian = hamiltonian_at(self.hamiltonian, jnp.asarray(t))
+        jumps, rates = self.channels(t)
+        if not find_sparse((hamiltonian, jumps)):
+            return _factors(hamiltonian, _stacked(jumps, hamiltonian.shape), rates)
+        return _by_structure(hamiltonian, jumps, rates)
 
     def tabulated(self) -> Generator:
-        if isinstance(self.jumps, tuple):  # quadratic in the signals of a jump operator
+        if find(self.jumps, Driven):  # quadratic in the signals of a jump operator
             return self
-        (constant, signals, operators), jumps = hermitian_terms(self.hamiltonian), self.jumps
+        constant, signals, operators = hermitian_terms(self.hamiltonian)
+        jumps = _stacked(self.jumps, constant.shape)
 
         def matrix(hamiltonian: Any, jumps: Array, rates: Any) -> Array:
             return _factors(hamiltonian, jumps, jnp.asarray(rates)).coordinate_matrix()
@@ -104,15 +134,36 @@ def _factors(hamiltonian: Array, jumps: Array, rates: Array) -> Factors:
     return Factors(-1j * hamiltonian - loss / 2, weighted, jumps)
 
 
+def _stacked(jumps: Any, shape: tuple[int, ...]) -> Array:
+    return stack(list(map(dense, jumps)), shape) + 0j if isinstance(jumps, list | tuple) else jumps
+
+
+def _by_structure(hamiltonian: Any, jumps: Any, rates: Array) -> Generator:
+    """Return the sum of an equation of the sparse operators and one of the dense ones."""
+    is_sparse, nothing = isinstance(hamiltonian, Sparse), zero(len(hamiltonian))
+    marks = np.array([isinstance(jump, Sparse) for jump in jumps], bool)
+    thin, full = np.flatnonzero(marks), np.flatnonzero(~marks)
+    structured = SparseFactors(
+        hamiltonian if is_sparse else nothing, [jumps[i] for i in thin], rates[thin]
+    )
+    if is_sparse and not len(full):
+        return structured
+    rest = _stacked([jumps[i] for i in full] if isinstance(jumps, list) else jumps, nothing.shape)
+    return Sum(
+        (structured, _factors(dense(nothing) if is_sparse else hamiltonian, rest, rates[full]))
+    )
+
+
 def _as_jumps(value: Any) -> Any:
     """Return a list of operators, or a stack that came as one."""
     shape: Any = getattr(value, "shape", ())
     if len(shape) == 3 and shape[0] and shape[1] == shape[2]:
         return as_complex(value, "jumps")
-    return [
-        op if isinstance(op, Driven) else as_operator(op, f"jumps[{i}]")
-        for i, op in enumerate(as_list(value, "jumps"))
-    ]
+    jumps = as_list(value, "jumps")
+    # Each sparse jump is compiled on its own, and a stack only once.
+    entries = sum(math.prod(getattr(jump, "shape", ())) for jump in jumps)
+    structured = len(jumps) <= _MOST_SPARSE_JUMPS or entries > _LARGEST_STACK
+    return [as_term(op, f"jumps[{i}]", structured=structured) for i, op in enumerate(jumps)]
 
 
 def _as_rates(value: Any, count: int) -> Any:

@@ -5,20 +5,38 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import equinox as eqx
+import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Complex
 
 from dqme.generators.spaces import Space
 from dqme.operators.convert import as_list, stack
+from dqme.operators.sparse import dense, find_sparse
 
 ObservablesLike = Sequence[Complex[ArrayLike, "d d"]] | Mapping[Any, Complex[ArrayLike, "d d"]]
 Expectations = Complex[Array, "observables points"] | dict[Any, Complex[Array, " points"]]
 
 
 class Observables(eqx.Module):
-    """A checked stack of observables, with their names if they had any."""
+    """Checked observables, with their names if they had any.
 
-    operators: Array
+    They are a stack, unless they are for kets and some are sparse.
+    """
+
+    operators: Any
     names: tuple[Any, ...] | None = eqx.field(static=True)
+
+    def in_kets(self, kets: Array) -> Array:
+        """Return ⟨ψ|O|ψ⟩ for the columns of `kets`, shape (observables, columns)."""
+        if isinstance(self.operators, tuple):
+            return jnp.stack([jnp.sum(kets.conj() * (op @ kets), axis=0) for op in self.operators])
+        return jnp.sum(kets.conj() * (self.operators @ kets), axis=1)
+
+    def in_matrices(self, states: Array) -> Array:
+        """Return Tr[O ρ] for a stack of matrices, shape (observables, states)."""
+        operators = self.operators
+        if isinstance(operators, tuple):
+            operators = jnp.stack([dense(op) for op in operators])
+        return jnp.einsum("mij,tji->mt", operators, states)
 
     def label(self, values: Array) -> Expectations:
         """Return one row of `values` for each observable, as an array or as a dict."""
@@ -34,4 +52,5 @@ def as_observables(value: ObservablesLike | None, space: Space) -> Observables |
     operators = [space.as_observable(op, f"observables[{key!r}]") for key, op in named.items()]
     if not operators:
         return None
-    return Observables(stack(operators), tuple(named) if isinstance(value, Mapping) else None)
+    names = tuple(named) if isinstance(value, Mapping) else None
+    return Observables(tuple(operators) if find_sparse(operators) else stack(operators), names)

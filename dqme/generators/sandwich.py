@@ -25,6 +25,9 @@ class Factors(Generator):
         jumps = jnp.einsum("mik,mjk->ij", self.a @ state, self.b.conj())
         return self.k @ state + state @ adjoint(self.k) + jumps
 
+    def drift(self) -> Array:
+        return self.k
+
     def build_matrix(self, t: Array) -> Array:
         one = jnp.eye(len(self.k))
         jumps = jnp.einsum("mjl,mik->jilk", self.b.conj(), self.a).reshape(one.size, one.size)
@@ -49,8 +52,14 @@ class Sandwich(Generator):
     def apply(self, t: Array, state: Array) -> Array:
         return self.frozen(t).apply(t, state)
 
+    def apply_coordinates(self, t: Array, x: Array) -> Array:
+        return self.frozen(t).apply_coordinates(t, x)
+
     def build_matrix(self, t: Array) -> Array:
         return self.frozen(t).build_matrix(t)
 
     def norm_bound(self, t: Array) -> Array:
         return self.frozen(t).norm_bound(t)
+
+    def drift(self) -> Array:
+        return self.frozen(0.0).drift()

@@ -17,9 +17,11 @@ from jaxtyping import Array
 from dqme._checks import as_array, as_real
 from dqme._failure import is_traced
 from dqme._precision import real_dtype
+from dqme.generators.hamiltonians import as_term
 from dqme.linalg.basics import adjoint
 from dqme.linalg.exponential import restore_norm, restore_sum
 from dqme.operators.convert import as_operator, as_state
+from dqme.operators.sparse import Sparse, arrives_sparse, as_sparse, assemble, dense
 
 
 class Space(eqx.Module):
@@ -47,9 +49,9 @@ class Space(eqx.Module):
     def as_state(self, value: Any, name: str) -> Array:
         """Return a user's state as an array, checked."""
 
-    def as_observable(self, value: Any, name: str) -> Array:
-        """Return a user's observable as an array, checked."""
-        return self._fitting(as_operator(value, name), name)
+    def as_observable(self, value: Any, name: str) -> Any:
+        """Return a user's observable, checked. It is an array wherever a state is as large."""
+        return self.fitting(as_operator(value, name), name)
 
     def is_physical(self, state: Array) -> bool:
         """Return whether the coordinates of the state are known to be real."""
@@ -83,7 +85,12 @@ class Space(eqx.Module):
         """Return the nearest propagator, less the identity, that conserves probability."""
         return restore_sum(increment, self.trace)
 
-    def _fitting(self, array: Array, name: str) -> Array:
+    def drift_of(self, matrix: Any) -> Array:
+        """Return `Generator.drift` for a dense or sparse matrix of the equation."""
+        return matrix.diagonal()
+
+    def fitting(self, array: Array, name: str) -> Array:
+        """Return an operator or a state, if it has the right number of levels."""
         if len(array) != self.dimension:
             raise ValueError(
                 f"{name} has shape {array.shape}, but the generator acts on {self.noun} of "
@@ -106,7 +113,7 @@ class DensityMatrices(Space):
         return np.eye(self.dimension, dtype=real_dtype()).reshape(-1)
 
     def as_state(self, value: Any, name: str) -> Array:
-        return self._fitting(as_state(value, name), name)
+        return self.fitting(as_state(value, name), name)
 
     def is_physical(self, state: Array) -> bool:
         return state.ndim == 1 or (not is_traced(state) and np.array_equal(state, adjoint(state)))
@@ -138,6 +145,17 @@ class DensityMatrices(Space):
     def rows(self, observables: Array) -> Array:
         return self.encode(observables)
 
+    def drift_of(self, matrix: Any) -> Array:
+        # The partial trace of 1 ⊗ K + K* ⊗ 1 is d K + Tr K*, and traceless jumps add nothing.
+        d = self.dimension
+        if isinstance(matrix, Sparse):
+            rows, columns, values = matrix.entries
+            kept = np.flatnonzero(rows // d == columns // d)
+            partial = dense(assemble(d, rows[kept] % d, columns[kept] % d, values[kept]))
+        else:
+            partial = jnp.einsum("jijk->ik", matrix.reshape(self.shape * 2))
+        return partial / d - jnp.trace(partial) / (2 * d * d) * jnp.eye(d) + 0j
+
 
 class Kets(Space):
     """Complex vectors (d,). Expectation values are quadratic in them, so `rows` does not apply."""
@@ -145,7 +163,12 @@ class Kets(Space):
     noun = "kets"
 
     def as_state(self, value: Any, name: str) -> Array:
-        return self._fitting(as_state(value, name), name)
+        return self.fitting(as_state(value, name), name)
+
+    def as_observable(self, value: Any, name: str) -> Any:
+        return self.fitting(
+            as_term(value, name) if arrives_sparse(value) else as_operator(value, name), name
+        )
 
     def restore(self, increment: Array) -> Array:
         return restore_norm(increment)
@@ -164,10 +187,12 @@ class Populations(Space):
                 f"of shape {self.shape}. Pass the diagonal of a density matrix."
             )
         if is_traced(populations):  # basis(d, i) is complex, and may be traced
-            return self._fitting(populations, name)
-        return self._fitting(as_real(populations, name), name)
+            return self.fitting(populations, name)
+        return self.fitting(as_real(populations, name), name)
 
     def as_observable(self, value: Any, name: str) -> Array:
-        array = as_array(value, name)
+        array = (
+            as_sparse(value, name).diagonal() if arrives_sparse(value) else as_array(value, name)
+        )
         values = array if array.ndim == 1 else as_operator(array, name).diagonal()
-        return self._fitting(values, name) + 0j
+        return self.fitting(values, name) + 0j

@@ -1,34 +1,37 @@
 """A Liouvillian that the user built."""
 
 import math
+from typing import Any
 
-import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Complex
 
-from dqme.generators.base import Generator
+from dqme.generators.explicit import Explicit
 from dqme.generators.spaces import DensityMatrices, Space
 from dqme.operators.channels import as_superoperator
 from dqme.operators.driven import Driven, at
+from dqme.operators.sparse import Sparse
 
 
-class Superoperator(Generator):
+class Superoperator(Explicit):
     r"""The equation $d\,\mathrm{vec}(\rho)/dt = M\,\mathrm{vec}(\rho)$, on stacked columns.
 
     Nothing is assumed of `matrix`: it need preserve neither the trace nor Hermiticity, so it may
-    carry a counting field. It may be driven.
+    carry a counting field. It may be sparse, or driven.
 
     >>> loss = dqme.Superoperator(-0.5 * jnp.eye(4))
     >>> float(jnp.trace(loss(0.0, dqme.basis(2, 0))).real)
     -0.5
     """
 
-    liouvillian: Array | Driven
+    liouvillian: Array | Sparse | Driven
 
-    def __init__(self, matrix: Complex[ArrayLike, "d*d d*d"] | Driven):
+    def __init__(self, matrix: Complex[ArrayLike, "d*d d*d"] | Sparse | Driven):
         if isinstance(matrix, Driven):
-            self.liouvillian = matrix.map(lambda term: as_superoperator(term, "matrix")[0])
+            self.liouvillian = matrix.map(
+                lambda term: as_superoperator(term, "matrix", structured=True)[0]
+            )
         else:
-            self.liouvillian = as_superoperator(matrix, "matrix")[0]
+            self.liouvillian = as_superoperator(matrix, "matrix", structured=True)[0]
 
     @property
     def space(self) -> Space:
@@ -42,5 +45,5 @@ class Superoperator(Generator):
     def is_conservative(self) -> bool:
         return False
 
-    def build_matrix(self, t: Array) -> Array:
-        return jnp.asarray(at(self.liouvillian, t)) + 0j
+    def operator(self, t: Array) -> Any:
+        return at(self.liouvillian, t)

@@ -21,7 +21,7 @@ def matmul(a: Array, b: Array) -> Array:
 
 def adjoint(a: Array) -> Array:
     """Return the conjugate transpose over the last two axes."""
-    return a.conj().swapaxes(-1, -2)
+    return a.conj().mT
 
 
 def hermitian_part(a: Array) -> Array:

@@ -39,6 +39,16 @@ def eig(matrix: Array) -> tuple[Array, Array]:
     return jnp.where(finite, values, jnp.nan), jnp.where(finite, vectors, jnp.nan)
 
 
+def slowest_first(values: Array, noise: Array) -> Array:
+    """Order by decay rate, and rates that differ by less than `noise` by frequency."""
+    values = jax.lax.stop_gradient(values)
+    by_rate = jnp.argsort(-values.real)
+    values = values[by_rate]
+    groups = jnp.cumsum(jnp.diff(-values.real, prepend=-values.real[0]) > noise)
+    # A steady state goes ahead of undamped oscillations.
+    return by_rate[jnp.lexsort((values.imag, jnp.abs(values.imag) > noise, groups))]
+
+
 def portable_eig(matrix: Array) -> tuple[Array, Array]:
     """Do the work of `eig` from the Schur form, where there is no LAPACK."""
     t, z = portable_schur(matrix)

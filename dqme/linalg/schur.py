@@ -1,5 +1,7 @@
 """The Schur form A = U T U†, which exists and is stable for every matrix."""
 
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array
@@ -12,6 +14,31 @@ def lapack_schur(matrix: Array) -> tuple[Array, Array]:
     """Return T and U on a CPU. A real matrix has real ones, and T has blocks [[a, b], [c, a]]."""
     t, u = jax.lax.linalg.schur(matrix)
     return t, u
+
+
+def sorted_schur(matrix: Array, key: Callable[[Array], Array]) -> tuple[Array, Array]:
+    """Return T and U of a complex matrix, with `key` of the eigenvalues ascending."""
+    n, finite = len(matrix), jnp.isfinite(matrix).all()
+    t, u = jax.lax.platform_dependent(
+        jnp.where(finite, matrix, 0), cpu=lapack_schur, default=portable_schur
+    )
+    index = jnp.arange(n)
+
+    def swap_neighbours(parity: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        """Do one round of an odd-even sort, with a rotation for each pair that is out of order."""
+        t, u = carry
+        upper = (index + parity) % 2 == 0
+        other = jnp.clip(jnp.where(upper, index + 1, index - 1), 0, n - 1)
+        i, j = jnp.minimum(index, other), jnp.maximum(index, other)
+        swap = key(t[i, i]) > key(t[j, j])
+        a, b = jnp.where(swap, t[i, j], 1), jnp.where(swap, t[j, j] - t[i, i], 0)
+        size = jnp.hypot(jnp.abs(a), jnp.abs(b))
+        own, mixed = jnp.where(upper, a, a.conj()) / size, jnp.where(upper, b, -b.conj()) / size
+        t, u = (x * own + x[:, other] * mixed for x in (t, u))
+        return jnp.triu(own.conj()[:, None] * t + mixed.conj()[:, None] * t[other]), u
+
+    t, u = jax.lax.fori_loop(0, n, swap_neighbours, (t, u))
+    return jnp.where(finite, t, jnp.nan), u
 
 
 def portable_schur(matrix: Array) -> tuple[Array, Array]:

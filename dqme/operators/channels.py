@@ -11,11 +11,12 @@ from dqme._failure import is_traced, nan_unless
 from dqme._precision import epsilon
 from dqme.linalg.hermitian import eigenframe, on_support, resolution
 from dqme.operators.convert import as_complex, as_density, as_operator, checked_hermitian
+from dqme.operators.sparse import as_structured
 
 
-def as_superoperator(value: Any, name: str) -> tuple[Array, int]:
-    """Return a (d², d²) matrix, and d."""
-    matrix = as_operator(value, name)
+def as_superoperator(value: Any, name: str, *, structured: bool = False) -> tuple[Any, int]:
+    """Return a (d², d²) matrix, which with `structured` may stay sparse, and d."""
+    matrix = as_structured(value, name) if structured else as_operator(value, name)
     d = math.isqrt(len(matrix))
     if d * d != len(matrix):
         raise ValueError(f"{name} has shape {matrix.shape}, but must have shape (d², d²).")

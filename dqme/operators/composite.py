@@ -10,11 +10,22 @@ import numpy as np
 from jax.scipy.linalg import block_diag
 from jaxtyping import Array, ArrayLike, Complex
 
-from dqme._checks import as_count
+from dqme._checks import as_array, as_count
 from dqme._compile import kernel
-from dqme._limits import check_dense_size
-from dqme.operators.convert import as_operator, as_state
+from dqme._limits import MAX_BYTES, check_dense_size
+from dqme.operators.convert import as_state
 from dqme.operators.driven import Driven, as_driven, product
+from dqme.operators.sparse import (
+    Sparse,
+    as_structured,
+    block_diagonal,
+    diagonal_matrix,
+    find_sparse,
+    kron,
+    sparse,
+)
+
+_MAKE_SPARSE = "Wrap the operators in dqme.sparse()."
 
 
 def _as_parts(ops: tuple[Any, ...]) -> list[Any]:
@@ -28,7 +39,8 @@ def _as_parts(ops: tuple[Any, ...]) -> list[Any]:
     if not ops:
         raise ValueError("ops is empty, but must hold at least one operator or ket.")
     parts = [
-        op if isinstance(op, Driven) else as_state(op, f"ops[{i}]") for i, op in enumerate(ops)
+        op if isinstance(op, Driven) else as_structured(op, f"ops[{i}]", as_state)
+        for i, op in enumerate(ops)
     ]
     for i, part in enumerate(parts):
         if len(part.shape) != len(parts[0].shape):
@@ -43,19 +55,31 @@ def _as_dims(dims: Sequence[int]) -> tuple[int, ...]:
     return tuple(as_count(d, f"dims[{i}]") for i, d in enumerate(dims))
 
 
-def tensor(*ops: Complex[ArrayLike, "..."] | Driven) -> Any:
+def tensor(*ops: Complex[ArrayLike, "..."] | Sparse | Driven, max_bytes: float = MAX_BYTES) -> Any:
     """Return the tensor product of operators, or of kets. The first index varies slowest.
+
+    It is sparse if any factor is. A dense result may take `max_bytes`.
 
     >>> print(dqme.tensor(dqme.basis(2, 1), dqme.basis(2, 0)).real)
     [0. 0. 1. 0.]
     """
     parts = _as_parts(ops)
-    size = math.prod(part.shape[0] for part in parts)
-    check_dense_size((size,) * len(parts[0].shape), "The tensor product", "Use fewer levels.")
+    shape = (math.prod(part.shape[0] for part in parts),) * len(parts[0].shape)
+    if structured := bool(find_sparse(parts)):
+        parts = [sparse(part) for part in parts]
+        entries = math.prod(max(op.pattern.count for op in find_sparse(part)) for part in parts)
+        _check_entries(max(entries, shape[0]), max_bytes)
+    else:
+        check_dense_size(shape, "The tensor product", _MAKE_SPARSE, max_bytes)
     if any(isinstance(part, Driven) for part in parts):
         driven = [as_driven(part, "ops") for part in parts]
-        return functools.reduce(functools.partial(product, jnp.kron), driven)
-    return _kron(parts)
+        return functools.reduce(functools.partial(product, kron), driven)
+    return functools.reduce(kron, parts) if structured else _kron(parts)
+
+
+def _check_entries(count: int, max_bytes: float) -> None:
+    # The positions of an entry take three times as much room as its value.
+    check_dense_size((count, 4), "The list of entries", "Use fewer levels.", max_bytes)
 
 
 @kernel
@@ -63,28 +87,44 @@ def _kron(parts: list[Array]) -> Array:
     return functools.reduce(jnp.kron, parts)
 
 
-def direct_sum(*ops: Complex[ArrayLike, "..."]) -> Complex[Array, "..."]:
+def direct_sum(*ops: Complex[ArrayLike, "..."] | Sparse) -> Any:
     """Return the block-diagonal matrix of operators, or the concatenation of kets."""
-    parts = [as_state(part, f"ops[{i}]") for i, part in enumerate(_as_parts(ops))]
+    parts = _as_parts(ops)
+    if all(isinstance(part, Sparse) for part in parts):
+        return block_diagonal(parts)
+    parts = [as_state(part, f"ops[{i}]") for i, part in enumerate(parts)]
     return jnp.concatenate(parts) if parts[0].ndim == 1 else block_diag(*parts)
 
 
-def embed(op: Complex[ArrayLike, "n n"] | Driven, site: int, dims: Sequence[int]) -> Any:
+def embed(
+    op: Complex[ArrayLike, "n n"] | Sparse | Driven,
+    site: int,
+    dims: Sequence[int],
+    *,
+    max_bytes: float = MAX_BYTES,
+) -> Any:
     """Return `op` on the part `site` of a system of sizes `dims`, and the identity on the rest.
+
+    It is sparse if `op` is. A dense result may take `max_bytes`.
 
     >>> print(dqme.embed(dqme.sigmaz(), 1, (2, 2)).diagonal().real)
     [ 1. -1.  1. -1.]
     """
     if isinstance(op, Driven):
-        return op.map(lambda term: embed(term, site, dims))
-    op, dims = as_operator(op, "op"), _as_dims(dims)
+        return op.map(lambda term: embed(term, site, dims, max_bytes=max_bytes))
+    op, dims = as_structured(op, "op"), _as_dims(dims)
     site = as_count(site, "site", 0, below=len(dims))
     if len(op) != dims[site]:
         raise ValueError(
             f"op has shape {op.shape}, but dims[{site}] asks for shape {(dims[site],) * 2}."
         )
-    check_dense_size((math.prod(dims),) * 2, "The embedded operator", "Use fewer levels.")
-    return tensor(np.eye(math.prod(dims[:site])), op, np.eye(math.prod(dims[site + 1 :])))
+    sides = math.prod(dims[:site]), math.prod(dims[site + 1 :])
+    if isinstance(op, Sparse):
+        _check_entries(math.prod(dims), max_bytes)
+        before, after = (diagonal_matrix(as_array(np.ones(size), "")) for size in sides)
+        return tensor(before, op, after, max_bytes=max_bytes)
+    check_dense_size((math.prod(dims),) * 2, "The embedded operator", _MAKE_SPARSE, max_bytes)
+    return tensor(np.eye(sides[0]), op, np.eye(sides[1]), max_bytes=max_bytes)
 
 
 def partial_trace(

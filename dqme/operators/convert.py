@@ -3,6 +3,7 @@
 from collections.abc import Iterable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
@@ -58,22 +59,32 @@ def hermiticity_tolerance() -> float:
 
 def checked_hermitian(matrix: Array, name: str, remedy: str = "") -> Array:
     """Return a Hermitian matrix, or a stack, as it is. Any other raises, or if traced is NaN."""
-    size = magnitude if is_traced(matrix) else np.abs
-    asymmetry = size(matrix - adjoint(matrix)).max(axis=(-2, -1), keepdims=True)
-    ok = asymmetry <= hermiticity_tolerance() * size(matrix).max(axis=(-2, -1), keepdims=True)
-    if is_traced(matrix):
-        return nan_unless(ok, matrix)
+    return unless_asymmetric(matrix, matrix - adjoint(matrix), (-2, -1), name, remedy)
+
+
+def unless_asymmetric(
+    entries: Array, difference: Array, axes: Any, name: str, remedy: str
+) -> Array:
+    """Return a matrix's `entries`, if its `difference` from its adjoint is only rounding."""
+    size = magnitude if is_traced(entries) else np.abs
+    asymmetry, largest = (
+        size(x).max(axis=axes, keepdims=axes is not None, initial=0) for x in (difference, entries)
+    )
+    ok = asymmetry <= hermiticity_tolerance() * largest
+    if is_traced(entries):
+        return nan_unless(ok, entries)
     if not ok.all():
         raise ValueError(
             f"{name} is not Hermitian: it differs from its conjugate transpose by up to "
             f"{asymmetry.max():.3g}. {remedy}".rstrip()
         )
-    return matrix
+    return entries
 
 
 def to_device(array: Any) -> Array:
-    """Return a constant as a complex JAX array."""
-    return jnp.asarray(np.asarray(array, complex_dtype()))
+    """Return a constant as a complex JAX array, whose zeros `sparse` can see even under `jit`."""
+    with jax.ensure_compile_time_eval():
+        return jnp.asarray(np.asarray(array, complex_dtype()))
 
 
 def as_list(operators: Any, name: str) -> list[Any]:

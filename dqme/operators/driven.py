@@ -13,6 +13,7 @@ from dqme._checks import as_array, as_real, check_same_shape
 from dqme._compile import full_precision
 from dqme.linalg.basics import adjoint
 from dqme.operators.convert import as_square
+from dqme.operators.sparse import Sparse, as_structured, zero
 
 if TYPE_CHECKING:
     from dqme.signals.base import Signal
@@ -103,7 +104,9 @@ class Driven(eqx.Module):
 
 def as_driven(value: Any, name: str) -> Driven:
     """Return a driven operator as it is, and a constant one as driven by nothing."""
-    return value if isinstance(value, Driven) else Driven(as_square(value, name), (), ())
+    if isinstance(value, Driven):
+        return value
+    return Driven(as_structured(value, name, as_square), (), ())
 
 
 def modulate(signal: "Signal", value: Any) -> Driven:
@@ -139,9 +142,11 @@ def _terms(op: Driven) -> list[tuple["Signal", Array]]:
 
 
 def _zero_like(op: Array) -> Any:
-    return np.zeros(op.shape, op.dtype)
+    return zero(len(op)) if isinstance(op, Sparse) else np.zeros(op.shape, op.dtype)
 
 
 def _is_zero(op: Any) -> bool:
     """Return whether it is known to be zero, which spares a term."""
+    if isinstance(op, Sparse):
+        return not op.values.size
     return isinstance(op, np.ndarray) and not op.any()

@@ -10,7 +10,8 @@ from dqme._compile import kernel
 from dqme._precision import epsilon
 from dqme.linalg.basics import adjoint, hermitian_part, magnitude
 from dqme.linalg.hermitian import eigenframe, on_support, resolution
-from dqme.operators.convert import as_density, as_operator, as_state, checked_hermitian
+from dqme.operators.convert import as_density, as_state, checked_hermitian
+from dqme.operators.sparse import Sparse, as_structured
 
 
 def _check_dimensions(a: Array, name_a: str, b: Array, name_b: str) -> None:
@@ -30,20 +31,23 @@ def _over_stacks(measure: Callable[..., Array], *matrices: Array) -> Array:
 
 
 def expect(
-    op: Complex[ArrayLike, "d d"], state: Complex[ArrayLike, "*stack d d"]
+    op: Complex[ArrayLike, "d d"] | Sparse, state: Complex[ArrayLike, "*stack d d"]
 ) -> Complex[Array, "*stack"]:
     r"""Return $\mathrm{Tr}\,O\rho$, or $\langle\psi|O|\psi\rangle$. It is always complex.
 
     >>> complex(dqme.expect(dqme.sigmaz(), dqme.basis(2, 0)))
     (1+0j)
     """
-    op, state = as_operator(op, "op"), as_state(state, "state", stack=True)
+    op, state = as_structured(op, "op"), as_state(state, "state", stack=True)
     _check_dimensions(state, "state", op, "op")
     return _expect(op, state)
 
 
 @kernel
-def _expect(op: Array, state: Array) -> Array:
+def _expect(op: Any, state: Array) -> Array:
+    if isinstance(op, Sparse) and state.ndim > 1:
+        rows, columns, values = op.entries
+        return state[..., columns, rows] @ values
     return jnp.vdot(state, op @ state) if state.ndim == 1 else jnp.sum(op.T * state, axis=(-2, -1))
 
 

@@ -10,7 +10,9 @@ from dqme.operators.convert import to_device
 
 def _dimension(d: int) -> int:
     d = as_count(d, "d")
-    check_dense_size((d, d), "The operator", "Use fewer levels.")
+    check_dense_size(
+        (d, d), "The operator", "Build it with scipy.sparse, which every solver takes."
+    )
     return d
 
 

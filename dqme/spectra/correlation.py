@@ -11,6 +11,7 @@ from jaxtyping import Array, ArrayLike, Complex, Float
 from dqme._checks import as_grid
 from dqme._compile import kernel
 from dqme._failure import Status, first_failure, is_traced, nan_unless, raise_on_failure, unless
+from dqme._limits import MAX_BYTES, check_dense_size
 from dqme._precision import epsilon
 from dqme.dynamics.driver import choose_method, follow
 from dqme.dynamics.grid import TimeGrid, time_grid
@@ -19,7 +20,8 @@ from dqme.generators.base import Generator
 from dqme.generators.lindblad import as_constant_generator, as_open_generator
 from dqme.linalg.basics import adjoint, magnitude
 from dqme.spectra.arguments import check_quantum
-from dqme.stationary.steady_state import choose_stationary_method
+from dqme.stationary.choice import choose_stationary_method
+from dqme.stationary.method import StationaryMethod
 
 
 class _Delays(eqx.Module):
@@ -49,6 +51,7 @@ def correlation(
     state: Complex[ArrayLike, "..."] | None = None,
     times: Float[ArrayLike, " times"] | None = None,
     method: Method | None = None,
+    max_bytes: float = MAX_BYTES,
 ) -> Complex[Array, "*times delays"]:
     r"""Return $\langle a(t + \tau)\, b(t) \rangle$ for each delay $\tau$.
 
@@ -61,6 +64,7 @@ def correlation(
             correlation is that of its steady state, of shape (delays,).
         times: The times $t$, which go with `state`. The result has shape (times, delays).
         method: A method of propagation.
+        max_bytes: The limit on any one dense array.
 
     >>> pumped = dqme.Lindblad(None, [dqme.sigmam(), dqme.sigmap()])
     >>> print(dqme.correlation(pumped, dqme.sigmap(), dqme.sigmam(), [0, np.log(2)]).real.round(9))
@@ -72,17 +76,20 @@ def correlation(
         generator = as_constant_generator(generator, "stationary correlation")
     generator = check_quantum(as_open_generator(generator))
     a, b = generator.space.as_observable(a, "a"), generator.space.as_observable(b, "b")
-    lags, method = _as_delays(delays), choose_method(method, generator)
+    lags, method = _as_delays(delays), choose_method(method, generator, max_bytes)
     if state is None:
-        values, status = _stationary(generator, a, b, lags, method)
+        finder = choose_stationary_method(None, generator, max_bytes)
+        values, status = _stationary(generator, a, b, lags, method, finder)
     else:
         if not is_traced(lags) and lags.two_sided:
             raise ValueError(
                 "delays must not be negative when state is given. Swap the roles of the times: "
                 "⟨a(t) b(t + τ)⟩ is the conjugate of ⟨b†(t + τ) a†(t)⟩."
             )
-        start = generator.space.as_state(state, "state")
-        values, status = _two_time(generator, a, b, lags, start, time_grid(times, None), method)
+        start, grid = generator.space.as_state(state, "state"), time_grid(times, None)
+        shape = (len(grid.times), *generator.space.shape)
+        check_dense_size(shape, "The states", "Pass fewer times in each call.", max_bytes)
+        values, status = _two_time(generator, a, b, lags, start, grid, method)
     raise_on_failure(status, values)
     return values
 
@@ -126,8 +133,8 @@ def _coherence(generator: Any, operator: Any, delays: Any, order: int) -> Array:
     return values
 
 
-def _steady(generator: Generator) -> tuple[Array, Array]:
-    x, status = choose_stationary_method(None, generator).stationary(generator, None)
+def _steady(generator: Generator, method: StationaryMethod) -> tuple[Array, Array]:
+    x, status = method.stationary(generator, None)
     return generator.space.decode(x), status
 
 
@@ -143,9 +150,14 @@ def _regress(
 
 @kernel
 def _stationary(
-    generator: Generator, a: Array, b: Array, delays: _Delays, method: Method
+    generator: Generator,
+    a: Array,
+    b: Array,
+    delays: _Delays,
+    method: Method,
+    finder: StationaryMethod,
 ) -> tuple[Array, Array]:
-    rho, found = _steady(generator)
+    rho, found = _steady(generator, finder)
     # At a negative delay it is b that comes later: ⟨a(−τ) b(0)⟩ = Tr[b Λ(τ)(ρ a)].
     sides = 2 if delays.two_sided else 1
     both, status = _regress(generator, [a, b][:sides], [b @ rho, rho @ a][:sides], delays, method)
@@ -156,14 +168,14 @@ def _stationary(
 
 @kernel
 def _normalised(generator: Generator, a: Array, delays: _Delays, order: int) -> tuple[Array, Array]:
-    rho, found = _steady(generator)
+    rho, found = _steady(generator, choose_stationary_method(None, generator, MAX_BYTES))
     number = adjoint(a) @ a
     intensity = jnp.sum(number.T * rho).real
     # Zero but for rounding: either it cancels, or it is the square of a rounding error.
     noise = 1e3 * epsilon() * jnp.sum(magnitude(number.T) * (magnitude(rho) + epsilon()))
     observable, operand = (adjoint(a), a @ rho) if order == 1 else (number, a @ rho @ adjoint(a))
     values, status = _regress(
-        generator, [observable], [operand], delays, choose_method(None, generator)
+        generator, [observable], [operand], delays, choose_method(None, generator, MAX_BYTES)
     )
     status = first_failure(found, unless(intensity > noise, Status.NO_EMISSION), status)
     values = nan_unless(status == Status.SUCCESS, values[:, 0, 0] / intensity**order)

@@ -10,14 +10,15 @@ from jaxtyping import Array, ArrayLike, Complex, Float
 from dqme._checks import as_grid, as_nonnegative
 from dqme._compile import kernel
 from dqme._failure import Status, first_failure, nan_unless, raise_on_failure
-from dqme._limits import check_dense_size
+from dqme._limits import MAX_BYTES, check_dense_size
 from dqme.generators.base import Generator
 from dqme.generators.lindblad import as_constant_generator
 from dqme.linalg.basics import adjoint
 from dqme.operators.convert import stack
 from dqme.spectra.arguments import as_emitters, check_quantum
+from dqme.stationary.choice import choose_resolvent_method
 from dqme.stationary.method import ResolventMethod
-from dqme.stationary.steady_state import choose_stationary_method, steady_state
+from dqme.stationary.steady_state import steady_state
 
 Emitters = Complex[ArrayLike, "d d"] | Sequence[Complex[ArrayLike, "d d"]]
 # From the operators and ρ to the O, X and s of the integrals ∫₀^∞ exp(−i s ω τ) Tr[O Λ(τ) X] dτ.
@@ -32,6 +33,7 @@ def spectrum(
     *,
     resolution: Float[ArrayLike, ""] = 0.0,
     method: ResolventMethod | None = None,
+    max_bytes: float = MAX_BYTES,
 ) -> Complex[Array, " frequencies"]:
     r"""Return the Fourier transform of a stationary correlation, less its constant part.
 
@@ -42,7 +44,7 @@ def spectrum(
     """
     generator = _as_stationary(generator)
     pair = stack([generator.space.as_observable(a, "a"), generator.space.as_observable(b, "b")])
-    return _solve(_both_halves, generator, pair, frequencies, resolution, method)
+    return _solve(_both_halves, generator, pair, frequencies, resolution, method, max_bytes)
 
 
 def emission_spectrum(
@@ -52,6 +54,7 @@ def emission_spectrum(
     *,
     resolution: Float[ArrayLike, ""] = 0.0,
     method: ResolventMethod | None = None,
+    max_bytes: float = MAX_BYTES,
 ) -> Float[Array, " frequencies"]:
     r"""Return the inelastic emission in the steady state.
 
@@ -65,7 +68,8 @@ def emission_spectrum(
         operator: The lowering operator $a$, or a list of them, whose spectra are summed.
         frequencies: Angular frequencies, in any order and spacing.
         resolution: The full width at half maximum of a Lorentzian instrument response.
-        method: `methods.Direct()` by default.
+        method: By default `methods.Direct()` up to 40 levels and `methods.Krylov()` past that.
+        max_bytes: The limit on any one dense array.
 
     >>> atom = dqme.Lindblad(dqme.sigmax() / 2, [dqme.sigmam()], rates=[0.1])
     >>> print(dqme.emission_spectrum(atom, dqme.sigmam(), [0, 0.5, 1]).round(4))
@@ -73,7 +77,7 @@ def emission_spectrum(
     """
     generator = _as_stationary(generator)
     emitters = as_emitters(operator, generator)
-    return _solve(_emission_halves, generator, emitters, frequencies, resolution, method)
+    return _solve(_emission_halves, generator, emitters, frequencies, resolution, method, max_bytes)
 
 
 def absorption_spectrum(
@@ -83,6 +87,7 @@ def absorption_spectrum(
     *,
     resolution: Float[ArrayLike, ""] = 0.0,
     method: ResolventMethod | None = None,
+    max_bytes: float = MAX_BYTES,
 ) -> Float[Array, " frequencies"]:
     r"""Return the absorption of a weak probe in the steady state. Negative values are gain.
 
@@ -93,7 +98,9 @@ def absorption_spectrum(
     """
     generator = _as_stationary(generator)
     emitters = as_emitters(operator, generator)
-    return _solve(_absorption_halves, generator, emitters, frequencies, resolution, method)
+    return _solve(
+        _absorption_halves, generator, emitters, frequencies, resolution, method, max_bytes
+    )
 
 
 def elastic_weight(generator: Generator | Any, operator: Emitters) -> Float[Array, ""]:
@@ -126,15 +133,12 @@ def _solve(
     frequencies: Any,
     resolution: Any,
     method: Any,
+    max_bytes: float,
 ) -> Array:
-    frequencies, method = (
-        as_grid(frequencies, "frequencies"),
-        choose_stationary_method(method, generator),
-    )
-    if not isinstance(method, ResolventMethod):
-        raise ValueError(f"method is {method!r}, which gives no spectra. Use methods.Direct().")
+    frequencies = as_grid(frequencies, "frequencies")
+    method = choose_resolvent_method(method, generator, max_bytes)
     shape = (len(operators), len(frequencies), generator.space.size)
-    check_dense_size(shape, "The response", "Pass fewer frequencies in each call.")
+    check_dense_size(shape, "The response", "Pass fewer frequencies in each call.", max_bytes)
     damping = as_nonnegative(resolution, "resolution") / 2
     values, status = _spectrum(halves, generator, operators, frequencies, damping, method)
     raise_on_failure(status, values)

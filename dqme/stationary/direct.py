@@ -4,8 +4,10 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from dqme._failure import Status, first_failure, unless
+from dqme._precision import epsilon
 from dqme.generators.base import Generator
 from dqme.linalg.basics import magnitude
+from dqme.linalg.eig import Decomposition, decompose, slowest_first
 from dqme.linalg.kernels import border, kernel_projector, solve
 from dqme.linalg.resolvent import transfer
 from dqme.stationary.method import ResolventMethod
@@ -37,6 +39,12 @@ class Direct(ResolventMethod):
             matrix - damping * jnp.outer(steady, generator.space.trace), rows, columns, z
         )
         return values, unless(stable, Status.UNSTABLE)
+
+    def modes(self, generator: Generator, count: int) -> tuple[Decomposition, Array]:
+        values, right, left = decompose(generator.coordinate_matrix())
+        order = slowest_first(values, epsilon() ** 0.8 * magnitude(values).max())[:count]
+        status = unless(jnp.isfinite(values).all(), Status.NOT_FINITE)
+        return Decomposition(values[order], right[:, order], left[order]), status
 
 
 def balanced_matrix(generator: Generator) -> tuple[Array, Array]:

@@ -3,18 +3,20 @@
 from typing import Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Complex
 
 from dqme._checks import as_count
 from dqme._compile import kernel
-from dqme._failure import Status, nan_unless, raise_on_failure
+from dqme._failure import Status, first_failure, nan_unless, raise_on_failure, unless
+from dqme._limits import MAX_BYTES
 from dqme._precision import epsilon
 from dqme.generators.base import Generator
 from dqme.generators.lindblad import as_constant_generator
 from dqme.linalg.basics import magnitude, probes
-from dqme.linalg.eig import Decomposition, decompose
+from dqme.stationary.choice import choose_resolvent_method
+from dqme.stationary.direct import Direct
+from dqme.stationary.method import ResolventMethod
 
 
 class Modes(eqx.Module):
@@ -34,10 +36,23 @@ class Modes(eqx.Module):
     left: Complex[Array, "count ..."]
 
 
-def eigenmodes(generator: Generator | Any, count: int | None = None) -> Modes:
+def eigenmodes(
+    generator: Generator | Any,
+    count: int | None = None,
+    *,
+    method: ResolventMethod | None = None,
+    max_bytes: float = MAX_BYTES,
+) -> Modes:
     """Return the `count` slowest modes of a constant generator, or all of them.
 
     A repeated eigenvalue has the derivative of the mean of its copies.
+
+    Args:
+        generator: A constant, linear equation.
+        count: The number of modes.
+        method: `methods.Direct()`, or by default for a few modes of a large system
+            `methods.Krylov()`.
+        max_bytes: The limit on any one dense array.
 
     Raises:
         SolverError: If one of these modes is at an exceptional point, where it merges with another.
@@ -47,24 +62,23 @@ def eigenmodes(generator: Generator | Any, count: int | None = None) -> Modes:
     [ 0. +0.j -0.5-2.j -0.5+2.j -1. +0.j]
     """
     generator = as_constant_generator(generator, "eigenmodes")
-    generator.check_dense()
+    generator.check_linear()
     size = generator.space.size
     count = size if count is None else as_count(count, "count", below=size + 1)
-    modes, status = _eigenmodes(generator, count)
+    method = choose_resolvent_method(
+        Direct() if method is None and 100 * count > size else method, generator, max_bytes
+    )
+    modes, status = _eigenmodes(generator, count, method)
     raise_on_failure(status, modes)
     return modes
 
 
 @kernel
-def _eigenmodes(generator: Generator, count: int) -> tuple[Modes, Array]:
+def _eigenmodes(generator: Generator, count: int, method: ResolventMethod) -> tuple[Modes, Array]:
     space = generator.space
-    values, right, left = decompose(generator.coordinate_matrix())
-    order = _slowest_first(values)[:count]
-    values, right, left = values[order], right[:, order], left[order]
-    status = jnp.where(
-        Decomposition(values, right, left).is_sound(), Status.SUCCESS, Status.DEFECTIVE
-    )
-    status = jnp.where(jnp.isfinite(values).all(), status, Status.NOT_FINITE)
+    found, status = method.modes(generator, count)
+    values, right, left = found
+    status = first_failure(status, unless(found.is_sound(), Status.DEFECTIVE))
 
     traces, overlaps = space.trace @ right, probes(space.size) @ right
     # The overlap with a fixed real vector sets the phase: smoothly, and real modes stay real.
@@ -74,13 +88,3 @@ def _eigenmodes(generator: Generator, count: int) -> tuple[Modes, Array]:
         values, space.decode((right / scales).T), space.decode((left * scales[:, None]).conj())
     )
     return nan_unless(status == Status.SUCCESS, modes), status
-
-
-def _slowest_first(values: Array) -> Array:
-    """Order by decay rate, and rates that are equal but for rounding by frequency."""
-    values = jax.lax.stop_gradient(values)
-    by_rate = jnp.argsort(-values.real)
-    values, noise = values[by_rate], epsilon() ** 0.8 * jnp.abs(values).max()
-    groups = jnp.cumsum(jnp.diff(-values.real, prepend=-values.real[0]) > noise)
-    # A steady state goes ahead of undamped oscillations.
-    return by_rate[jnp.lexsort((values.imag, jnp.abs(values.imag) > noise, groups))]

@@ -6,10 +6,15 @@ import equinox as eqx
 from jaxtyping import Array
 
 from dqme.generators.base import Generator
+from dqme.linalg.eig import Decomposition
 
 
 class StationaryMethod(eqx.Module):
     """An algorithm for steady states."""
+
+    def needs_matrix(self, generator: Generator) -> bool:
+        """Return whether it builds a dense matrix of the generator's size."""
+        return True
 
     @abc.abstractmethod
     def stationary(self, generator: Generator, initial: Array | None) -> tuple[Array, Array]:
@@ -20,7 +25,7 @@ class StationaryMethod(eqx.Module):
 
 
 class ResolventMethod(StationaryMethod):
-    """An algorithm for the steady state of a linear generator L, and for its spectra."""
+    """An algorithm for the steady state of a linear generator L, its spectra and its modes."""
 
     @abc.abstractmethod
     def transfer(
@@ -30,3 +35,7 @@ class ResolventMethod(StationaryMethod):
 
         `rows` has shape (m, r, n), the traceless `columns` (m, n), and the result (m, r, f).
         """
+
+    @abc.abstractmethod
+    def modes(self, generator: Generator, count: int) -> tuple[Decomposition, Array]:
+        """Return the `count` slowest modes in coordinates, and a `Status`."""

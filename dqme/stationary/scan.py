@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float
@@ -9,15 +10,18 @@ from jaxtyping import Array, ArrayLike, Complex, Float
 from dqme._checks import as_grid
 from dqme._compile import kernel
 from dqme._failure import Status, first_failure, is_traced, nan_unless, raise_on_failure, unless
-from dqme._limits import check_dense_size
+from dqme._limits import MAX_BYTES, check_dense_size
 from dqme.generators.base import Generator
+from dqme.generators.hamiltonians import as_hamiltonian
 from dqme.generators.lindblad import Lindblad, as_constant_generator
 from dqme.generators.observables import Expectations, Observables, ObservablesLike, as_observables
 from dqme.generators.spaces import DensityMatrices
 from dqme.linalg.kernels import border
 from dqme.linalg.pencil import solve_pencil
-from dqme.operators.convert import checked_hermitian
-from dqme.stationary.direct import balanced_matrix
+from dqme.operators.sparse import as_structured
+from dqme.stationary.choice import choose_resolvent_method
+from dqme.stationary.direct import Direct, balanced_matrix
+from dqme.stationary.method import ResolventMethod
 
 
 def steady_state_scan(
@@ -25,11 +29,15 @@ def steady_state_scan(
     operator: Complex[ArrayLike, "d d"],
     values: Float[ArrayLike, " values"],
     observables: ObservablesLike | None = None,
+    *,
+    method: ResolventMethod | None = None,
+    max_bytes: float = MAX_BYTES,
 ) -> Complex[Array, "values d d"] | Expectations:
     """Return the steady state with `x * operator` added to the Hamiltonian, for each x in `values`.
 
     The generator is decomposed once, and each point then costs a few matrix-vector products.
-    The dissipation stays as it is along the scan.
+    The dissipation stays as it is along the scan. Past 40 levels, each point is solved on its own.
+    `method` and `max_bytes` are as in `steady_state`.
 
     Returns:
         The states; or, with `observables`, expectation values shaped as in `evolve`.
@@ -46,10 +54,18 @@ def steady_state_scan(
             f"generator acts on {space.noun} and has no Hamiltonian to scan. "
             "Use jax.vmap over steady_state()."
         )
-    swept = Lindblad(checked_hermitian(space.as_observable(operator, "operator"), "operator"))
+    swept = Lindblad(
+        space.fitting(
+            as_hamiltonian(as_structured(operator, "operator"), "operator", structured=True),
+            "operator",
+        )
+    )
+    method = choose_resolvent_method(method, generator, max_bytes)
     values = as_grid(values, "values")
-    check_dense_size((len(values), *space.shape), "The states", "Scan fewer values in each call.")
-    result, status = _scan(generator, swept, values, as_observables(observables, space))
+    check_dense_size(
+        (len(values), *space.shape), "The states", "Scan fewer values in each call.", max_bytes
+    )
+    result, status = _scan(generator, swept, values, as_observables(observables, space), method)
     if not is_traced(result) and (failed := np.flatnonzero(status)).size:
         i = failed[0]
         raise_on_failure(
@@ -60,16 +76,31 @@ def steady_state_scan(
 
 @kernel
 def _scan(
-    generator: Generator, swept: Generator, values: Array, observables: Observables | None
+    generator: Generator,
+    swept: Lindblad,
+    values: Array,
+    observables: Observables | None,
+    method: ResolventMethod,
 ) -> tuple[Array | Expectations, Array]:
     space = generator.space
-    matrix, status = balanced_matrix(generator)
-    matrix, rhs = border(matrix, space.trace)
-    slope = jnp.where(rhs[:, None] != 0, 0, swept.coordinate_matrix()).astype(matrix.dtype)
-    x, unique = solve_pencil(matrix, slope, values, jnp.tile(rhs, (len(values), 1)))
-    status = first_failure(status, unless(unique, Status.NOT_UNIQUE))
+
+    def point(x: Array) -> tuple[Array, Array]:
+        return method.stationary(generator + Lindblad(x * swept.hamiltonian), None)
+
+    if isinstance(method, Direct):
+        x, status = _by_pencil(generator, swept, values)
+    else:
+        x, status = jax.lax.map(point, values)
     x = nan_unless((status == Status.SUCCESS)[:, None], x)
     if observables is None:
         return space.decode(x), status
     rows = space.rows(observables.operators)
     return observables.label(rows.real @ x.T + 1j * (rows.imag @ x.T)), status
+
+
+def _by_pencil(generator: Generator, swept: Generator, values: Array) -> tuple[Array, Array]:
+    matrix, status = balanced_matrix(generator)
+    matrix, rhs = border(matrix, generator.space.trace)
+    slope = jnp.where(rhs[:, None] != 0, 0, swept.coordinate_matrix()).astype(matrix.dtype)
+    x, unique = solve_pencil(matrix, slope, values, jnp.tile(rhs, (len(values), 1)))
+    return x, first_failure(status, unless(unique, Status.NOT_UNIQUE))

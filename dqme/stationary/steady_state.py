@@ -7,11 +7,11 @@ from jaxtyping import Array, ArrayLike, Inexact
 
 from dqme._compile import kernel
 from dqme._failure import Status, first_failure, nan_unless, raise_on_failure, unless
+from dqme._limits import MAX_BYTES
 from dqme.generators.base import Generator
 from dqme.generators.lindblad import as_constant_generator
-from dqme.stationary.direct import Direct
+from dqme.stationary.choice import choose_stationary_method
 from dqme.stationary.method import StationaryMethod
-from dqme.stationary.newton import Newton
 
 
 def steady_state(
@@ -19,6 +19,7 @@ def steady_state(
     *,
     initial: Inexact[ArrayLike, "..."] | None = None,
     method: StationaryMethod | None = None,
+    max_bytes: float = MAX_BYTES,
 ) -> Inexact[Array, "..."]:
     r"""Return the state of unit trace with $d\rho/dt = 0$, with implicit derivatives.
 
@@ -27,7 +28,9 @@ def steady_state(
         initial: Where there are several steady states, selects the long-time average of the
             evolution from this state. Derivatives then hold along changes that keep their number.
             For a nonlinear generator it is required, and seeds the search.
-        method: `methods.Direct()` by default, or `methods.Newton()` if the generator is nonlinear.
+        method: By default `methods.Direct()` up to 40 levels and `methods.Krylov()` past that,
+            or `methods.Newton()` if the generator is nonlinear.
+        max_bytes: The limit on any one dense array.
 
     Raises:
         SolverError: If there are several steady states and no `initial`.
@@ -37,25 +40,13 @@ def steady_state(
     0.333333333
     """
     generator = as_constant_generator(generator, "steady state")
-    method = choose_stationary_method(method, generator)
     start = None
     if initial is not None:
         generator, start = generator.with_state(initial, "initial")
+    method = choose_stationary_method(method, generator, max_bytes)
     state, status = _steady_state(generator, start, method)
     raise_on_failure(status, state)
     return state
-
-
-def choose_stationary_method(method: Any, generator: Generator) -> Any:
-    """Return the user's method, checked, or the best one for the generator."""
-    if method is None:
-        return Direct() if generator.is_linear else Newton()
-    if not isinstance(method, StationaryMethod):
-        raise ValueError(
-            f"method is {method!r}, but must be a method for stationary quantities from "
-            "dqme.methods, such as dqme.methods.Direct()."
-        )
-    return method
 
 
 @kernel

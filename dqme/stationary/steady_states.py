@@ -8,24 +8,28 @@ from jaxtyping import Array, Inexact
 
 from dqme._compile import kernel
 from dqme._failure import Status, is_traced, raise_on_failure
+from dqme._limits import MAX_BYTES
 from dqme.generators.base import Generator
 from dqme.generators.lindblad import as_constant_generator
 from dqme.linalg.kernels import null_spaces
 from dqme.stationary.direct import balanced_matrix
 
 
-def steady_states(generator: Generator | Any) -> Inexact[Array, "count ..."]:
+def steady_states(
+    generator: Generator | Any, *, max_bytes: float = MAX_BYTES
+) -> Inexact[Array, "count ..."]:
     """Return a basis of everything that is stationary, stacked along the first axis.
 
     The first element has unit trace. The others are traceless, of unit norm and orthogonal, so
     every steady state is the first plus a combination of them. All are Hermitian, except for a
     `Superoperator`. Their number depends on the values, so this runs under no transformation;
-    `steady_state(generator, initial=...)` does.
+    `steady_state(generator, initial=...)` does. The Liouvillian may take `max_bytes`.
 
     >>> len(dqme.steady_states(dqme.Lindblad(None, [dqme.sigmaz()])))
     2
     """
     generator = as_constant_generator(generator, "steady states")
+    generator.check_dense(max_bytes)
     vectors, null, status = _null_vectors(generator)
     if is_traced(vectors, generator):
         raise ValueError(

@@ -14,7 +14,7 @@ from dqme._limits import check_dense_size
 from dqme._precision import epsilon
 from dqme.baths.noise import Noise, SpectraLike, as_noise
 from dqme.generators.base import Generator, Sum
-from dqme.generators.hamiltonians import Operator, as_couplings, as_hamiltonian, hamiltonian_at
+from dqme.generators.hamiltonians import as_couplings, as_hamiltonian, hamiltonian_at
 from dqme.generators.lindblad import Lindblad
 from dqme.generators.pauli import Pauli
 from dqme.generators.redfield.diagnosis import check_spectra
@@ -55,7 +55,7 @@ class Redfield(Sandwich):
     True
     """
 
-    hamiltonian: Operator
+    hamiltonian: Array | Driven
     couplings: Array
     noise: Noise
     cutoff: Array | None

@@ -37,12 +37,15 @@ class Secular(Generator):
         v, none = self.vectors, self.factors.a[:0]
         jumps = jax.vmap(self._slab)(jnp.arange(len(v)))
         jumps = jnp.einsum("ia,jb,abcd,kc,ld->jilk", v, v.conj(), jumps, v.conj(), v)
-        losses = Factors(v @ self._kept_k() @ adjoint(v), none, none).build_matrix(t)
+        losses = Factors(self.drift(), none, none).build_matrix(t)
         return losses + jumps.reshape(losses.shape)
 
     def norm_bound(self, t: Array) -> Array:
         # The bound holds for the sizes of the entries, so dropping some cannot break it.
         return self.factors.norm_bound(t)
+
+    def drift(self) -> Array:
+        return self.vectors @ self._kept_k() @ adjoint(self.vectors)
 
     def _kept_k(self) -> Array:
         return jnp.where(jnp.abs(self.gaps) <= self.cutoff, self.factors.k, 0)

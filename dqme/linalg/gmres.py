@@ -1,0 +1,105 @@
+"""Large linear systems by restarted, flexible GMRES, with implicit derivatives.
+
+`jax.scipy.sparse.linalg.gmres` reports success regardless. Lineax's always finishes its cycle,
+which here is hundreds of steps, and tests the preconditioned residual rather than the true one.
+"""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax.scipy.linalg import solve_triangular
+from jaxtyping import Array
+
+from dqme._compile import full_precision
+from dqme._precision import epsilon
+from dqme.linalg.arnoldi import (
+    KrylovOptions,
+    combine,
+    empty_basis,
+    extend,
+    length,
+    normalised,
+    row,
+    with_row,
+)
+from dqme.linalg.loops import batch_any
+
+Linear = Callable[[Array], Array]
+# Population takes one step for each rung of a ladder, and a restart loses the way.
+_LONGEST_CYCLE = 320
+_MOST_CYCLES = 30
+
+
+def solve_iteratively(
+    apply: Linear, rhs: Array, inverse: Callable[..., Array], norm: Array, options: KrylovOptions
+) -> Array:
+    """Solve `apply(x) = rhs`. The solution, or its derivative, is NaN if its iteration stalls.
+
+    `inverse(x, transpose=...)` approximates the inverse, and `norm` bounds `apply`.
+    """
+    norm, options = jax.lax.stop_gradient((norm, options))
+
+    def solver(transpose: bool) -> Callable[[Linear, Array], Array]:
+        return lambda a, b: gmres(a, b, lambda x: inverse(x, transpose=transpose), norm, options)
+
+    return jax.lax.custom_linear_solve(full_precision(apply), rhs, solver(False), solver(True))
+
+
+@full_precision
+def gmres(apply: Linear, rhs: Array, inverse: Linear, norm: Array, options: KrylovOptions) -> Array:
+    """Return the solution, without derivatives, or NaN unless its true residual is small."""
+    rhs, scale = normalised(rhs)
+    size = options.basis_size(rhs, _LONGEST_CYCLE)
+
+    def solved(x: Array, residual: Array) -> Array:
+        # Rounding in the product sets a floor. A floor near 1 means a singular system.
+        floor = jnp.minimum(4 * epsilon() * norm * length(x), epsilon() ** 0.4)
+        return length(residual) <= options.tolerance + floor
+
+    def unfinished(state: tuple) -> Array:
+        count, x, residual, before = state
+        hopeful = (length(residual) < 0.95 * before) & (count < (options.max_steps or _MOST_CYCLES))
+        return batch_any(hopeful & ~solved(x, residual))
+
+    def restart(state: tuple) -> tuple:
+        count, x, residual, _ = state
+        wanted = jnp.where(solved(x, residual), 0, residual)
+        x += _cycle(apply, inverse, wanted, options.tolerance / 2, size)
+        return count + 1, x, rhs - apply(x), length(residual)
+
+    start = (0, jnp.zeros_like(rhs), rhs, jnp.full_like(scale, jnp.inf))
+    _, x, residual, _ = jax.lax.while_loop(unfinished, restart, start)
+    return jnp.where(solved(x, residual), scale * x, jnp.nan)
+
+
+def _cycle(apply: Linear, inverse: Linear, residual: Array, target: Array, size: int) -> Array:
+    """Return the correction that leaves the least residual, from at most `size` steps."""
+    first, start = normalised(residual)
+    basis = empty_basis(size + 1, residual)
+    index = jnp.arange(len(basis))
+
+    def step(state: tuple) -> tuple:
+        j, basis, directions, triangle, rotation, used, remaining = state
+        direction = inverse(row(basis, j))
+        basis, column = extend(basis, j + 1, apply(direction))
+        # One more Givens rotation keeps the projected problem triangular.
+        column = rotation @ column
+        (a, b), radius = normalised(jnp.stack([row(column, j), row(column, j + 1)]))
+        upper, lower = row(rotation, j), row(rotation, j + 1)
+        active = (remaining > target) & (radius > 0)
+        a, b = jnp.where(active, a, 1), jnp.where(active, b, 0)
+        rotation = with_row(rotation, j, a.conj() * upper + b.conj() * lower)
+        rotation = with_row(rotation, j + 1, a * lower - b * upper)
+        column = jnp.where(index < j, column, radius * (index == j))
+        triangle = with_row(triangle, j, jnp.where(active, column, index == j))
+        directions = with_row(directions, j, direction)
+        return j + 1, basis, directions, triangle, rotation, used + active, remaining * jnp.abs(b)
+
+    one = jnp.eye(len(basis), dtype=basis.dtype)
+    state = (0, with_row(basis, 0, first), basis, one, one, 0, start)
+    _, _, directions, triangle, rotation, used, _ = jax.lax.while_loop(
+        lambda state: (state[0] < size) & batch_any(state[-1] > target), step, state
+    )
+    projected = jnp.where(index < used, start * rotation[:, 0], 0)
+    return combine(solve_triangular(triangle.T, projected), directions)

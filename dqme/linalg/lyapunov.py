@@ -1,0 +1,36 @@
+"""An approximate inverse of X ↦ K X + X K† − z X, in four matrix products for any z."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike
+
+from dqme.linalg.basics import adjoint, probes
+from dqme.linalg.eig import eig
+
+
+class Lyapunov(NamedTuple):
+    """The eigenvalues of K, and its right and left eigenvectors."""
+
+    values: Array
+    right: Array
+    left: Array
+
+    def solve(self, rhs: Array, z: ArrayLike, transpose: bool) -> Array:
+        """Solve for X, with K† in place of K if `transpose`."""
+        values, right, left = self
+        if transpose:
+            values, right, left = values.conj(), adjoint(left), adjoint(right)
+        inner = left @ rhs @ adjoint(left) / (values[:, None] + values.conj() - z)
+        return right @ inner @ adjoint(right)
+
+
+def diagonalised(k: Array, slack: Array) -> Lyapunov:
+    """Decompose a matrix within about `slack` of K.
+
+    The eigenvectors of a driven, damped oscillator are parallel to working precision. Those of a
+    generic neighbour are not, and it serves a preconditioner as well.
+    """
+    d = len(k)
+    values, right = eig(k + slack / (2 * d**0.5) * probes(d, d))
+    return Lyapunov(values, right, jnp.linalg.inv(right))

@@ -1,0 +1,49 @@
+"""The choice of a method for stationary quantities."""
+
+from typing import Any
+
+from dqme._limits import fits
+from dqme.generators.base import Generator
+from dqme.generators.spaces import Populations
+from dqme.stationary.direct import Direct
+from dqme.stationary.krylov import KrylovStationary
+from dqme.stationary.method import ResolventMethod, StationaryMethod
+from dqme.stationary.newton import Newton
+
+# The largest numbers of coordinates for which a factorisation is the default. Rate equations have
+# only their diagonal as a preconditioner, so they keep it longer.
+_DIRECT_SIZE = 1600
+_DIRECT_POPULATIONS = 8192
+
+
+def choose_stationary_method(method: Any, generator: Generator, max_bytes: float) -> Any:
+    """Return the user's method, checked, or the best one for the generator."""
+    if method is None:
+        method = _default_method(generator, max_bytes)
+    if not isinstance(method, StationaryMethod):
+        raise ValueError(
+            f"method is {method!r}, but must be a method for stationary quantities from "
+            "dqme.methods, such as dqme.methods.Direct()."
+        )
+    if isinstance(method, ResolventMethod):
+        generator.check_linear()
+    generator.check_size(method.needs_matrix(generator), max_bytes)
+    return method
+
+
+def choose_resolvent_method(method: Any, generator: Generator, max_bytes: float) -> ResolventMethod:
+    """Do the same for spectra and modes."""
+    method = choose_stationary_method(method, generator, max_bytes)
+    if not isinstance(method, ResolventMethod):
+        raise ValueError(
+            f"method is {method!r}, which gives no spectra or modes. Use methods.Direct()."
+        )
+    return method
+
+
+def _default_method(generator: Generator, max_bytes: float) -> StationaryMethod:
+    if not generator.is_linear:
+        return Newton()
+    size = generator.space.size
+    largest = _DIRECT_POPULATIONS if isinstance(generator.space, Populations) else _DIRECT_SIZE
+    return Direct() if size <= largest and fits((size, size), max_bytes) else KrylovStationary()

@@ -1,0 +1,76 @@
+"""Linear systems in a large generator, preconditioned by its evolution between jumps."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike
+
+from dqme.generators.base import Generator
+from dqme.linalg.arnoldi import KrylovOptions
+from dqme.linalg.gmres import solve_iteratively
+from dqme.linalg.lyapunov import diagonalised
+
+# The preconditioner is damped by this share of the mean decay rate, or a dark state would make
+# it singular.
+_DAMPING = 1e-3
+
+
+class System(eqx.Module):
+    """A constant generator L, with what its iterative solves share.
+
+    Attributes:
+        norm: A bound on L.
+        rate: The mean rate at which states decay between jumps.
+        losses: The weights that give that rate for a vector of coordinates.
+    """
+
+    generator: Generator
+    options: KrylovOptions
+    norm: Array
+    rate: Array
+    losses: Array
+    factored: Any
+
+    def __init__(self, generator: Generator, options: KrylovOptions):
+        self.generator, self.options = generator.frozen(0.0), jax.lax.stop_gradient(options)
+        fixed = jax.lax.stop_gradient(self.generator)
+        drift, norm = fixed.drift(), fixed.norm_bound(jnp.zeros(()))
+        self.norm = jnp.where(norm == 0, 1, norm)
+        losses = -drift if drift.ndim == 1 else -fixed.space.encode(drift + drift.conj().T)
+        rate = jnp.abs(fixed.space.trace @ losses.real) / fixed.space.dimension
+        self.rate = jnp.where(rate > 0, rate, self.norm)
+        if drift.ndim == 1:
+            self.losses = jnp.where(losses.real > 0, losses.real, self.rate)
+            self.factored = None
+        else:
+            damping = _DAMPING * self.rate
+            self.losses = losses.real + damping * fixed.space.trace
+            self.factored = diagonalised(drift - damping / 2 * jnp.eye(len(drift)), damping / 4)
+
+    def apply(self, x: Array) -> Array:
+        """Return L x."""
+        return self.generator.apply_coordinates(jnp.zeros(()), x)
+
+    def inverse(self, x: Array, z: ArrayLike = 0.0, transpose: bool = False) -> Array:
+        """Return roughly (L − z)⁻¹ x. It is real if x is."""
+        if self.factored is None:
+            return x / (-self.losses * (1 + _DAMPING * jnp.iscomplexobj(z)) - z)
+        space = self.generator.space
+        solution = space.encode(self.factored.solve(space.decode(x), z, transpose))
+        return solution if jnp.iscomplexobj(x) else solution.real
+
+    def solve(
+        self, rhs: Array, z: ArrayLike = 0.0, update: Callable[[Array], Array] = jnp.zeros_like
+    ) -> Array:
+        """Solve `(L − z) x + update(x) = rhs` for an update of low rank. It is NaN if it stalls."""
+        shift = jax.lax.stop_gradient(z)
+        return solve_iteratively(
+            lambda x: self.apply(x) - z * x + update(x),
+            rhs,
+            lambda x, transpose: self.inverse(x, shift, transpose),
+            self.norm + jnp.abs(shift),
+            self.options,
+        )
