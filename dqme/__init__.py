@@ -27,6 +27,7 @@ from dqme.generators.nonlinear import Nonlinear
 from dqme.generators.pauli import Pauli
 from dqme.generators.redfield import Redfield
 from dqme.generators.superoperator import Superoperator
+from dqme.jumps.trajectories import Trajectories, trajectories
 from dqme.operators.algebra import commutator, dagger
 from dqme.operators.channels import choi, kraus, unvec, vec
 from dqme.operators.composite import direct_sum, embed, partial_trace, tensor
@@ -83,6 +84,7 @@ __all__ = [
     "Status",
     "Superoperator",
     "Table",
+    "Trajectories",
     "absorption_spectrum",
     "basis",
     "baths",
@@ -143,6 +145,7 @@ __all__ = [
     "tensor",
     "thermal_state",
     "trace_distance",
+    "trajectories",
     "transition",
     "transition_probabilities",
     "units",

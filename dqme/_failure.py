@@ -37,6 +37,8 @@ class Status(enum.IntEnum):
     TOO_FEW_SIDEBANDS = 15
     STALLED = 16
     UNRESOLVED = 17
+    NEGATIVE_RATE = 30
+    RECORD_FULL = 31
 
 
 _BAD_INPUT = (
@@ -45,6 +47,7 @@ _BAD_INPUT = (
     Status.NO_EMISSION,
     Status.INVALID_PERIOD,
     Status.NOT_PERIODIC,
+    Status.NEGATIVE_RATE,
 )
 _MESSAGES = {
     Status.INVALID_INPUT: "The times, or the edges of a signal, decrease or are not finite.",
@@ -99,6 +102,14 @@ _MESSAGES = {
     Status.UNRESOLVED: (
         "The steady state is not unique, or is approached too slowly for an iteration to resolve. "
         "Pass initial= to get the one reached from that state, or use methods.Direct()."
+    ),
+    Status.NEGATIVE_RATE: (
+        "A rate becomes negative, but must not: it is the probability of a jump per unit time. "
+        "An interpolated one may overshoot between its points. evolve() takes negative rates."
+    ),
+    Status.RECORD_FULL: (
+        "A trajectory jumped more often than its record has room for. Raise max_jumps, or pass "
+        "max_jumps=0 to keep no record."
     ),
     Status.NOT_UNIQUE: (
         "The steady state is not unique. Pass initial= to get the one reached from that state, "

@@ -1,0 +1,1 @@
+"""Quantum trajectories: the Lindblad equation as an average over kets that jump."""

@@ -1,0 +1,108 @@
+"""Derivatives where no jump can be sampled: at a rate of zero, and in a segment of no length.
+
+The probability of a jump is linear in both, so it has a derivative there that no path shows. An
+empty segment lends its derivative to a neighbour with the same channels. Whatever cannot be lent
+is marked, so that the derivative is NaN and not silently wrong.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from dqme._precision import epsilon
+from dqme.dynamics.segments import Schedule
+from dqme.jumps.unravelling import Unravelling
+from dqme.linalg.basics import magnitude, probes
+from dqme.signals.base import Signal
+from dqme.signals.pieces import find, pinned
+
+# Where in each segment the rates are read: irregular, so that no harmonic vanishes at them all.
+_CHECKPOINTS = np.array([0.0, 0.137, 0.382, 0.5, 0.707, 0.931])
+
+
+class Loans(NamedTuple):
+    """For each segment, the neighbour that is stretched in its place, and by how much."""
+
+    hosts: Array
+    amounts: Array
+    """Zeros, with the derivatives of the lengths that are lent."""
+    unseen: Array
+    """Zeros, whose derivative is NaN where that of a length could not be lent."""
+
+    def stretched(self, plan: Schedule) -> Schedule:
+        """Return the plan with the hosts stretched. Each lender must undo its host's drift."""
+        earlier = jnp.where(self.hosts > np.arange(len(self.hosts)), self.amounts, 0)
+        return plan._replace(
+            starts=plan.starts.at[self.hosts].add(-earlier),
+            lengths=plan.lengths.at[self.hosts].add(self.amounts),
+        )
+
+
+def sampled_rates(model: Unravelling, plan: Schedule) -> Array:
+    """Return the rates, shape (segments, points, channels)."""
+    points = _CHECKPOINTS if find(model.rates, Signal) else _CHECKPOINTS[:1]
+
+    def on(pieces: Array, start: Array, length: Array) -> Array:
+        return jax.vmap(pinned(model, pieces).rates_at)(start + points * length)
+
+    return jax.vmap(on)(plan.pieces, *jax.lax.stop_gradient((plan.starts, plan.lengths)))
+
+
+def closed_channels(model: Unravelling, plan: Schedule, rates: Array) -> Array:
+    """Return a zero for each segment, whose derivative is NaN if a vanishing rate has one."""
+    can_open = jax.vmap(lambda pieces: pinned(model, pieces).can_open())(plan.pieces)
+    closed = jnp.all(rates <= 0, axis=1) & can_open & (plan.lengths > 0)[:, None]
+    return undefined_slope(rates, closed[:, None]).sum(axis=(1, 2))
+
+
+def lend(model: Unravelling, plan: Schedule) -> Loans:
+    """Find for each empty segment the nearest full one with no saved time in between."""
+    order, empty = jnp.arange(len(plan.lengths)), plan.lengths == 0
+    interval = jnp.searchsorted(plan.saves, order)
+    before = jax.lax.cummax(jnp.where(empty, 0, order))
+    after = jax.lax.cummin(jnp.where(empty, order[-1], order), reverse=True)
+
+    def serves(hosts: Array) -> Array:
+        return ~empty[hosts] & (interval[hosts] == interval)
+
+    def channels(pieces: Array, t: Array) -> tuple[Array, Array]:
+        held = pinned(model, pieces)
+        values = [signal.value(t) for signal in find((held.jumps, held.rates), Signal)]
+        return jnp.array([0.0, *values]), jnp.any(held.rates_at(t) != 0)
+
+    hosts = jnp.where(serves(before), before, after)
+    ours, dissipates = jax.vmap(channels)(plan.pieces, plan.starts)
+    theirs = jax.vmap(channels)(plan.pieces[hosts], plan.starts)[0]
+    alike = jnp.all(magnitude(ours - theirs) <= epsilon() ** 0.5 * magnitude(ours), axis=1)
+    needy, possible = empty & dissipates, serves(hosts) & alike
+    amounts = jnp.where(needy & possible, plan.lengths, 0)
+    return Loans(hosts, amounts, undefined_slope(plan.lengths, needy & ~possible))
+
+
+def marked(values: Array, unseen: Array) -> Array:
+    """Return the values, with NaN for a derivative wherever that of the zero `unseen` is NaN."""
+    # Generic weights, lest cotangents cancel on their way back, as in a difference of two values.
+    real, imag = probes(2, *values.shape)
+    return values + unseen * (real + 1j * imag if jnp.iscomplexobj(values) else real)
+
+
+@jax.custom_jvp
+def undefined_slope(x: Array, where: Array) -> Array:
+    """Return zeros, whose derivative is NaN in any direction that moves `x` at `where`."""
+    return jnp.zeros_like(x)
+
+
+@undefined_slope.defjvp
+def _undefined_slope_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    x, where = primals
+
+    # A product with NaN would also spoil the directions that leave x alone. This map does not,
+    # and stating it as a solve is what lets reverse mode transpose it.
+    def spoil(_: object, tangent: Array) -> Array:
+        return jnp.where(where & (tangent != 0), jnp.nan, jnp.zeros_like(tangent))
+
+    slope = jax.lax.custom_linear_solve(lambda v: v, tangents[0], spoil, symmetric=True)
+    return undefined_slope(x, where), slope

@@ -1,0 +1,162 @@
+"""The stochastic wavefunction method."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Complex, Float, Int, PRNGKeyArray
+
+from dqme._checks import as_count
+from dqme._compile import kernel
+from dqme._failure import Status, first_failure, is_traced, nan_unless, raise_on_failure, unless
+from dqme._limits import MAX_BYTES, check_dense_size
+from dqme.dynamics.grid import time_grid
+from dqme.dynamics.method import Method
+from dqme.generators.base import Generator
+from dqme.generators.observables import Expectations, ObservablesLike, as_observables
+from dqme.generators.spaces import Kets
+from dqme.jumps.arguments import as_jump_generator, as_ket, as_key, choose_batch, choose_method
+from dqme.jumps.boundaries import marked, undefined_slope
+from dqme.jumps.ensemble import Problem, Sizes, sample
+from dqme.linalg.basics import abs_squared
+
+_DEFAULT_CAPACITY = 128
+_MESSAGES = {
+    Status.NOT_FINITE: "The trajectories are not finite. Look for NaN in the generator's signals.",
+    Status.STEP_LIMIT: (
+        "A trajectory took too many steps or jumps between two saved times. Check the units, "
+        "save more times, or raise max_steps in methods.ODE()."
+    ),
+}
+
+
+class Trajectories(eqx.Module):
+    """The result of `trajectories`.
+
+    Attributes:
+        times: The saved times.
+        expects: The complex means over trajectories, shape (observables, times), or a dict of
+            rows if the observables were a dict; None if there were none.
+        errors: Their standard errors, real and in the same form. NaN for a single trajectory.
+        states: The kets, with the norm of the initial one, or None if states were not kept.
+        jump_times: When each trajectory jumped, padded with NaN.
+        jump_channels: The index of each jump's operator, padded with −1. In a sum of generators
+            the count runs on from one term to the next.
+        jump_counts: How often each trajectory jumped, whether or not the record had room.
+        status: A `Status`: 0 on success. `RECORD_FULL` blanks the record of each trajectory that
+            overflowed it, and leaves the rest valid. After any other failure all is NaN or −1.
+    """
+
+    times: Float[Array, " times"]
+    expects: Expectations | None
+    errors: Float[Array, "observables times"] | dict[Any, Float[Array, " times"]] | None
+    states: Complex[Array, "count times d"] | None
+    jump_times: Float[Array, "count max_jumps"]
+    jump_channels: Int[Array, "count max_jumps"]
+    jump_counts: Int[Array, " count"]
+    status: Int[Array, ""]
+
+
+def trajectories(
+    generator: Generator | Any,
+    state: Complex[ArrayLike, " d"],
+    times: Float[ArrayLike, " times"],
+    observables: ObservablesLike | None = None,
+    *,
+    count: int,
+    key: PRNGKeyArray,
+    t0: Float[ArrayLike, ""] | None = None,
+    method: Method | None = None,
+    save_states: bool | None = None,
+    batch_size: int | None = None,
+    max_jumps: int | None = None,
+    max_bytes: float = MAX_BYTES,
+) -> Trajectories:
+    r"""Solve a Lindblad equation as an average over kets that jump at random.
+
+    A ket follows $H - \tfrac{i}{2} \sum_k \gamma_k L_k^\dagger L_k$ until $\|\psi\|^2$ falls to a
+    uniform random number, and then takes channel $k$ with weight $\gamma_k \|L_k \psi\|^2$.
+
+    Derivatives of the means are unbiased estimates of those of `evolve`: they include the change
+    in the probability of each path, and so are not finite differences at a fixed key. The
+    derivative with respect to a rate of exactly zero is NaN, as is that of a jump time.
+
+    Args:
+        generator: A `Lindblad` with no negative rate, a sum of them, or a bare Hamiltonian.
+        state: A ket.
+        times: When to save, in any spacing. They may repeat, but not decrease.
+        observables: A list or a dict of operators.
+        count: The number of trajectories.
+        key: A JAX random key. Trajectory i depends on it and on i, not on the count or the batch.
+        t0: When `state` holds. The default is `times[0]`.
+        method: `methods.Expm()`, `methods.Taylor()`, or `methods.ODE()` with an explicit solver.
+            The default is chosen from the generator's structure.
+        save_states: Whether to keep the kets. The default is to, if there are no observables.
+        batch_size: How many trajectories advance together. The default suits a CPU's cache.
+        max_jumps: The room in the record of each trajectory, or 0 for no record. The default is
+            128, and outside a transformation as much more as is needed.
+        max_bytes: The limit on any one dense array.
+
+    >>> decay = dqme.Lindblad(None, [dqme.sigmam()])
+    >>> result = dqme.trajectories(decay, [1, 0], [0, 50], count=4, key=jax.random.key(0))
+    >>> print(result.jump_counts, abs(result.states[0, -1]).round(9))
+    [1 1 1 1] [0. 1.]
+    """
+    generator = as_jump_generator(generator)
+    space, grid = Kets(generator.space.dimension), time_grid(times, t0)
+    ket, measured = as_ket(state, space), as_observables(observables, space)
+    count = as_count(count, "count")
+    keep = measured is None if save_states is None else bool(save_states)
+    if keep:
+        remedy = "Pass observables, or fewer times or trajectories."
+        check_dense_size((count, len(grid.times), len(ket)), "The saved states", remedy, max_bytes)
+    method = choose_method(method, generator, max_bytes)
+    problem = Problem(generator, ket, grid, measured, method, as_key(key))
+    batch = choose_batch(batch_size, count, generator, max_bytes)
+
+    def run(capacity: int) -> Trajectories:
+        remedy = "Pass max_jumps=0 to keep none."
+        check_dense_size((count, capacity), "The record of jumps", remedy, max_bytes)
+        return _trajectories(problem, Sizes(count, batch, capacity, keep))
+
+    result = run(_DEFAULT_CAPACITY if max_jumps is None else as_count(max_jumps, "max_jumps", 0))
+    if max_jumps is None and not is_traced(result) and result.status == Status.RECORD_FULL:
+        # The same key gives the same paths again. A power of two seldom needs compiling anew.
+        result = run(1 << int(result.jump_counts.max()).bit_length())
+    raise_on_failure(result.status, result, _MESSAGES)
+    return result
+
+
+@kernel
+def _trajectories(problem: Problem, sizes: Sizes) -> Trajectories:
+    # The equation is linear, so the norm of the initial ket scales the answer as in `evolve`.
+    scale = abs_squared(problem.ket).sum()
+    normalised = problem._replace(ket=problem.ket / jnp.sqrt(scale))
+    moments, states, unseen, record, jumps, status = sample(normalised, sizes=sizes)
+    ok, unseen = status == Status.SUCCESS, unseen[:, None]
+
+    expects = errors = None
+    if problem.observables is not None:
+        expects, errors = (
+            problem.observables.label(nan_unless(ok, marked(scale * part, unseen)).T)
+            for part in moments.estimate(sizes.trajectories)
+        )
+    if states is not None:
+        states = nan_unless(ok, states * marked(jnp.sqrt(scale) + 0 * unseen, unseen))
+
+    overflows = (jumps > sizes.capacity) & (sizes.capacity > 0)
+    recorded = (ok & ~overflows)[:, None]
+    # Jump times are held fixed while their probability varies, so they have no derivative.
+    moves = undefined_slope(moments.weight[-1] + problem.grid.start, jnp.asarray(True))
+    jump_times = jax.lax.stop_gradient(jnp.where(recorded, record.times, jnp.nan)) + moves
+    return Trajectories(
+        times=problem.grid.times,
+        expects=expects,
+        errors=errors,
+        states=states,
+        jump_times=jump_times,
+        jump_channels=jnp.where(recorded, record.channels, -1),
+        jump_counts=jnp.where(ok, jumps, -1),
+        status=first_failure(status, unless(~overflows.any(), Status.RECORD_FULL)),
+    )
