@@ -21,7 +21,7 @@ from dqme.generators.lindblad import Lindblad, as_open_generator
 from dqme.generators.spaces import Kets
 from dqme.jumps.ensemble import RATE_ROUNDINGS
 from dqme.jumps.ladder import RUNGS
-from dqme.jumps.series import TERMS
+from dqme.jumps.series import MAX_STEPS, TERMS
 from dqme.signals.base import Signal
 
 # Up to this many levels, a ladder of dense exponentials is the default.
@@ -88,7 +88,7 @@ def choose_method(method: Any, generator: Generator, max_bytes: float) -> Method
     ladder = (2 * RUNGS, d, d)
     if method is None:
         if not generator.is_stepwise:
-            return ODE(diffrax.Dopri8(), rtol=max(1e-10, 16 * epsilon()))
+            return ODE(diffrax.Dopri8(), rtol=max(1e-10, 16 * epsilon()), max_steps=MAX_STEPS)
         return Expm() if d <= _LADDER_LEVELS and fits(ladder, max_bytes) else Taylor()
     if not isinstance(method, Expm | Taylor | ODE):
         found = f"methods.{type(method).__name__}" if isinstance(method, Method) else repr(method)

@@ -30,6 +30,9 @@ from dqme.signals.pieces import pinned, prepared
 
 # A rate that is negative by less than this many roundings of the largest counts as zero.
 RATE_ROUNDINGS = 16
+# In one segment. Reverse mode pays for the steps that a loop might take, and long before this many
+# jumps a derivative is lost in its noise.
+_MOST_DIFFERENTIATED_JUMPS = 2**11
 
 
 class Problem(NamedTuple):
@@ -116,6 +119,8 @@ def _run(problem: Problem, sizes: Sizes, differentiable: bool) -> Ensemble:
     alike = generator.is_constant and grid.uniform and grid.t0 is None
     shared = stepper_on(0) if alike and segments else None
     max_steps = method.max_steps if isinstance(method, ODE) else MAX_STEPS
+    if differentiable and isinstance(method, Expm):
+        max_steps = _MOST_DIFFERENTIATED_JUMPS
 
     @functools.partial(jax.checkpoint, prevent_cse=False)
     def advance(walk: Walk, i: Array, wanted: Array) -> Walk:

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from dqme._failure import nan_unless
 from dqme.dynamics.linear_map import limit_status
 from dqme.jumps.stepper import Polynomial, Stepper, Stride, Walkers
 from dqme.jumps.unravelling import Unravelling, norms_squared
@@ -37,7 +38,9 @@ class Ladder(Stepper):
         too_long = ratio >= 2.0 ** (RUNGS - 1)
         self.top = top = batch_max(count_doublings(jnp.where(too_long, 0, ratio))[0])
         self.status = limit_status(too_long)
-        self.finest = model.drift(middle, identity) * (length * jnp.ldexp(1.0, -top))
+        # No walker takes a rung of NaN, so each goes on to a stride, which reports the failure.
+        duration = nan_unless(~too_long, length * jnp.ldexp(1.0, -top))
+        self.finest = model.drift(middle, identity) * duration
 
         def climb(rung: Array, j: Array) -> tuple[Array, Array]:
             longer = jax.lax.cond(j < top, lambda e: doubled(e, restore_nothing), lambda e: e, rung)

@@ -56,7 +56,7 @@ class RungeKutta(Stepper):
         times = self.time(walkers.remaining - nodes[:, None] * span)
         factor = (span * self.length)[:, None]
 
-        def stage(stages: Array, row: tuple[Array, ...]) -> tuple[Array, None]:
+        def stage(stages: Array, row: tuple) -> tuple[Array, None]:
             i, t, weights = row
             slope = self.model.drift(t, walkers.rows + jnp.tensordot(weights, stages, 1))
             return stages.at[i].set(factor * slope), None

@@ -28,7 +28,7 @@ class Walkers(NamedTuple):
     """The duration of the next step, for a stepper that adapts it."""
     attempts: Array
     jumps: Array
-    index: Array
+    number: Array
     """The number of the trajectory, which with the key fixes its random numbers."""
 
 
@@ -95,7 +95,7 @@ def locate(curve: Curve, threshold: Array, crossed: Array) -> Array:
     def excess(s: Array) -> Array:
         return jnp.log(norms_squared(curve(s)) / threshold)
 
-    def improve(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+    def improve(carry: tuple) -> tuple:
         s, low, high, searching, count = carry
         value, slope = jax.jvp(excess, (s,), (jnp.ones_like(s),))
         low, high = jnp.where(value > 0, s, low), jnp.where(value > 0, high, s)

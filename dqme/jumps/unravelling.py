@@ -47,16 +47,16 @@ class _Term(eqx.Module):
     def __init__(self, signal: Signal | None, real: Any, imag: Any):
         self.signal = signal
         if isinstance(real, Sparse):
-            self.form, self.norm = (real, imag), norm_bound(real) + norm_bound(imag)
+            a, b = (Sparse(op.pattern.masked(op.values), op.pattern) for op in (real, imag))
+            self.form, self.norm = (a, b), norm_bound(real) + norm_bound(imag)
         else:
             self.form = jnp.block([[real.T, imag.T], [-imag.T, real.T]])
             self.norm = norm_bound(real + 1j * imag)
 
     def apply(self, times: Array, rows: Array) -> Array:
         if isinstance(self.form, tuple):
-            a, b = (jax.vmap(functools.partial(op.pattern.multiply, op.values)) for op in self.form)
-            x, y = jnp.split(rows, 2, axis=1)
-            rows = jnp.concatenate([a(x) - b(y), a(y) + b(x)], axis=1)
+            a, b = (_multiply(op, rows.reshape(len(rows), 2, -1)) for op in self.form)
+            rows = jnp.concatenate([a[:, 0] - b[:, 1], a[:, 1] + b[:, 0]], axis=1)
         else:
             rows = rows @ self.form
         if self.signal is None:
@@ -132,6 +132,18 @@ class Unravelling(eqx.Module):
             for jump in self.jumps
         ]
         return jnp.concatenate(flexible) & jnp.concatenate(acting)
+
+
+def _multiply(op: Sparse, x: Array) -> Array:
+    """Return the products along the last axis, for a matrix whose values are already masked."""
+    offsets, d = op.pattern.offsets, len(op)
+    if offsets is None:
+        return op.pattern.multiply(op.values, x.T).T
+    reach = max(map(abs, offsets), default=0)
+    # Without the barrier XLA pads again for each diagonal, which takes three times as long.
+    padded = jax.lax.optimization_barrier(jnp.pad(x, [(0, 0), (0, 0), (reach, reach)]))
+    shifted = (padded[..., reach + offset : reach + offset + d] for offset in offsets)
+    return sum(map(operator.mul, op.values, shifted), jnp.zeros_like(x))
 
 
 def _listed(value: Any) -> tuple[Any, ...]:

@@ -104,9 +104,11 @@ def _step(stepper: Stepper, walkers: Walkers, key: Array) -> tuple[Walkers, Arra
         stopped = walkers._replace(rows=rows, remaining=walkers.remaining - s * span)
         return _jump(stepper, stopped, crossed, key)
 
-    if not stepper.model.jumps:
-        return *drift_on(), status
-    return *jax.lax.cond(batch_any(crossed.any()), stop_and_jump, drift_on), status
+    if stepper.model.jumps:
+        after, channels = jax.lax.cond(batch_any(crossed.any()), stop_and_jump, drift_on)
+    else:
+        after, channels = drift_on()
+    return after, channels, status
 
 
 def _jump(stepper: Stepper, walkers: Walkers, crossed: Array, key: Array) -> tuple[Walkers, Array]:
@@ -116,7 +118,7 @@ def _jump(stepper: Stepper, walkers: Walkers, crossed: Array, key: Array) -> tup
     rates = jax.vmap(stepper.model.rates_at)(times) * stepper.length
     weights = jax.lax.stop_gradient(jnp.maximum(rates, 0) * abs_squared(candidates).sum(axis=2))
     totals = jnp.cumsum(weights, axis=1)
-    threshold, choice = _draw(key, walkers.index, walkers.jumps + 1)
+    threshold, choice = _draw(key, walkers.number, walkers.jumps + 1)
     channels = jnp.argmax((totals >= choice[:, None] * totals[:, -1:]) & (weights > 0), axis=1)
     picked = jnp.arange(len(channels)), channels
     jumps = crossed & (totals[:, -1] > 0)

@@ -4,6 +4,7 @@ from dqme.plot.baths import bath, rates
 from dqme.plot.curves import expects, pulse
 from dqme.plot.fits import fit
 from dqme.plot.floquet import quasi_energies
+from dqme.plot.jumps import trajectories
 from dqme.plot.maps import map2d
 from dqme.plot.spectra import spectrum
 from dqme.plot.states import bloch, density_matrix
@@ -19,4 +20,5 @@ __all__ = [
     "quasi_energies",
     "rates",
     "spectrum",
+    "trajectories",
 ]

@@ -1,0 +1,61 @@
+"""Means over trajectories, and the jumps behind them."""
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from dqme._checks import as_count
+from dqme.jumps.trajectories import Trajectories
+from dqme.plot.canvas import label, legend, pyplot
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+def trajectories(
+    result: Trajectories,
+    *,
+    shown: int = 20,
+    xlabel: str = "Time",
+    ylabel: str = "Expectation value",
+    title: str = "",
+) -> "Figure":
+    """Draw the real part of each mean with a band of one standard error, above the jumps.
+
+    Args:
+        result: Trajectories with observables. The keys of a dict of them name the curves.
+        shown: How many trajectories have their jumps drawn, in a colour for each channel.
+        xlabel, ylabel, title: Shown as they are written: `$` does not start a formula.
+
+    Returns:
+        The figure, whose `axes` are the panel of the means and that of the jumps.
+    """
+    if result.expects is None:
+        raise ValueError("result has no expectation values. Pass observables to trajectories().")
+    if np.ndim(result.times) != 1:
+        raise ValueError("result is a batch. Pick one with jax.tree.map(lambda a: a[i], result).")
+    shown = min(as_count(shown, "shown"), len(result.jump_times))
+    figure, (top, bottom) = pyplot().subplots(
+        2, sharex=True, height_ratios=(2, 1), layout="constrained"
+    )
+    errors = _named(result.errors)
+    for name, row in _named(result.expects).items():
+        mean, error = np.real(row), np.asarray(errors[name])
+        color = top.plot(result.times, mean, label=str(name))[0].get_color()
+        top.fill_between(result.times, mean - error, mean + error, color=color, alpha=0.3, lw=0)
+    legend(top)
+    label(top, "", ylabel, title)
+
+    times, channels = (np.asarray(x)[:shown] for x in (result.jump_times, result.jump_channels))
+    for channel in np.unique(channels[channels >= 0]):
+        rows, columns = np.nonzero(channels == channel)
+        bottom.vlines(times[rows, columns], rows - 0.4, rows + 0.4, f"C{channel}", lw=0.8)
+    bottom.set_ylim(-0.5, shown - 0.5)
+    bottom.yaxis.set_major_locator(pyplot().MaxNLocator(integer=True, min_n_ticks=1))
+    label(bottom, xlabel, "Trajectory")
+    return figure
+
+
+def _named(rows: Any) -> Mapping[Any, Any]:
+    return rows if isinstance(rows, Mapping) else {f"observable {i}": r for i, r in enumerate(rows)}

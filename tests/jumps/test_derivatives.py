@@ -1,0 +1,94 @@
+"""Derivatives of the means against exact ones, within their standard error over many keys."""
+
+import itertools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.linalg
+
+import dqme
+from dqme import signals
+from tests import models
+from tests.models import EXCITED, P_EXCITED, SM, SX, SZ
+
+KEYS = jax.random.split(jax.random.key(0), 32)
+H, JUMPS, RATES = models.model(3)
+V, OP, KET = models.hermitian(3, 1), models.matrix(3, 3), models.ket(3, 6)
+
+
+def unbiased(samples, exact, precision):
+    error = np.std(samples, axis=0, ddof=1) / np.sqrt(len(samples))
+    assert np.all(np.abs(np.mean(samples, axis=0) - exact) <= 4 * error + 1e-8)
+    assert np.all(error < precision)
+
+
+def central_differences(f, size):
+    return np.array([f(step) - f(-step) for step in 1e-5 * np.eye(size)]) / 2e-5
+
+
+def test_gradient_for_hamiltonian_jumps_rates_edges_and_times():
+    # One edge falls on the start and one on a saved time, which makes segments of no length.
+    def parts(p):
+        jumps, edges = [JUMPS[0] + p[1] * OP, JUMPS[1]], [p[3], 1 + p[4]]
+        return H + p[0] * V, jumps, [RATES[0] + p[2], RATES[1]], edges, 2 + p[5]
+
+    def sampled(p, key):
+        h, jumps, rates, edges, end = parts(p)
+        generator = dqme.Lindblad(h + signals.PiecewiseConstant(edges, [1.0]) * V, jumps, rates)
+        options = {"count": 500, "key": key, "max_jumps": 0}
+        return dqme.trajectories(generator, KET, [0, 1, end], [OP], **options).expects[0, -1].real
+
+    def exact(p):
+        h, jumps, rates, edges, end = parts(p)
+        rho = models.vec(np.outer(KET, KET.conj()))
+        for on, (a, b) in zip((0, 1, 0), itertools.pairwise([0, *edges, end]), strict=True):
+            rho = scipy.linalg.expm(models.liouvillian(h + on * V, jumps, rates) * (b - a)) @ rho
+        return np.trace(OP @ models.unvec(rho)).real
+
+    gradient = jax.jit(jax.grad(sampled))
+    unbiased([gradient(np.zeros(6), key) for key in KEYS], central_differences(exact, 6), 0.012)
+
+    slopes = gradient(np.array([0, 0, -RATES[0], 0, 0, 0]), KEYS[0])
+    assert np.isnan(slopes).tolist() == [False, False, True, False, False, False]
+    assert np.isnan(gradient(np.array([0, 0, -1.0, 0, 0, 0]), KEYS[0])).all(), "a negative rate"
+
+
+def test_decay_has_unbiased_first_and_second_derivatives_even_from_two_trajectories():
+    times = np.linspace(0, 2, 3)
+
+    def excited(rate, key):
+        # The second channel is closed, which must not spoil derivatives that leave it so.
+        atom = dqme.Lindblad(None, [SM, SX], [rate, 0.0])
+        options = {"count": 2, "key": key, "max_jumps": 0}
+        return dqme.trajectories(atom, EXCITED, times, [P_EXCITED], **options).expects[0].real
+
+    def both(key):
+        return jax.jvp(lambda rate: jax.jacfwd(excited)(rate, key), (0.7,), (1.0,))
+
+    first, second = jax.jit(jax.vmap(both))(jax.random.split(KEYS[0], 4000))
+    unbiased(first, -times * np.exp(-0.7 * times), 0.02)
+    unbiased(second, times**2 * np.exp(-0.7 * times), 0.04)
+
+
+def test_smooth_drive_and_rate_in_forward_mode_and_for_every_platform():
+    def sampled(p, key):
+        drive, rate = signals.Harmonic(1 + p[0], 2.0), signals.Harmonic(0.5, 1 + p[1]) + 0.7
+        atom = dqme.Lindblad(SZ / 2 + drive * SX, [SM], [rate])
+        options = {"count": 100, "key": key, "max_jumps": 0, "method": dqme.methods.ODE()}
+        return dqme.trajectories(atom, EXCITED, [0, 2], [SZ], **options).expects[0, -1].real
+
+    def exact(p):
+        def slope(t, rho):
+            h, rate = SZ / 2 + (1 + p[0]) * np.cos(2 * t) * SX, 0.7 + np.cos((1 + p[1]) * t) / 2
+            return models.lindblad_rhs(h, [SM], [rate], rho)
+
+        return np.trace(SZ @ models.integrated(slope, P_EXCITED, [0, 2])[-1]).real
+
+    slopes, origin = jax.jit(jax.jacfwd(sampled)), jnp.zeros(2)
+    unbiased([slopes(origin, key) for key in KEYS], central_differences(exact, 2), 0.02)
+
+    module = jax.export.export(slopes, platforms=["cuda", "tpu"])(origin, KEYS[0]).mlir_module()
+    products = [line for line in module.splitlines() if "stablehlo.dot_general" in line]
+    assert products
+    assert all("HIGHEST" in line for line in products)
