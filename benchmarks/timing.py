@@ -76,3 +76,9 @@ def peak_memory():
 
 def note(text):
     print(f"{'':<22} {text}", flush=True)
+
+
+def report(name, timing, remark=""):
+    """Print the time and memory of a workload that has no peer."""
+    times = f"{duration(timing.best)}, first call {duration(timing.first)}"
+    print(f"{name:<22} {times}; {peak_memory()}{remark}", flush=True)

@@ -21,7 +21,7 @@ class Krylov(KrylovPropagation, KrylovStationary):
 
     Args:
         dimension: The number of vectors in one space. The default is 40 for evolution and up to
-            320 for linear systems, and fewer where they would take more than 512 MiB.
+            160 for linear systems, and fewer where they would take more than 512 MiB.
         tolerance: The relative residual to reach. The default is 3e-13, or 3e-6 in single
             precision.
         max_steps: The limit on the number of spaces that one solve builds.

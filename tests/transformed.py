@@ -15,6 +15,7 @@ H, JUMPS, RATES = models.model(3)
 V, W, OP = models.hermitian(3, 1), models.hermitian(3, 2), models.matrix(3, 3)
 RHO, SIGMA, KET = models.state(3, 4), models.state(3, 5), models.ket(3, 6)
 DEGENERATE = models.rotate(models.unitary(3, 7), np.diag([0.25, 0.25, 0.5]))
+KRYLOV = methods.Krylov()
 TIMES = np.linspace(0, 2, 24)
 
 
@@ -24,6 +25,12 @@ def moved(base, p):
 
 def lindblad(p):
     return dqme.Lindblad(H + p[0] * V, [JUMPS[0] + p[1] * OP, JUMPS[1]], RATES + p)
+
+
+def sparse_ladder(p):
+    a = dqme.sparse(dqme.destroy(21))
+    drive = (0.3j + p[0]) * a
+    return dqme.Lindblad(drive + dqme.dagger(drive), [a + p[1] * dqme.dagger(a)], [0.1 + p[0]])
 
 
 def pauli(p):
@@ -189,6 +196,12 @@ FUNCTIONS = {
         periodic(p)[0], 5 + p[1], method=methods.Floquet(periodic(p)[1])
     ),
     "FloquetMarkov": floquet_markov,
+    "Krylov and sparse": lambda p: (
+        dqme.evolve(
+            sparse_ladder(p), np.eye(21)[1], [0, 0.3 + 0.1 * p[1]], method=KRYLOV
+        ).final_state
+    ),
+    "Krylov, steady_state": lambda p: dqme.steady_state(lindblad(p), method=KRYLOV),
     "fit": lambda p: dqme.fit(
         lambda q, x: q["a"] * jnp.exp(-q["b"] * x),
         {"a": 1.0, "b": 1.0},

@@ -89,6 +89,7 @@ class ActionMap(LinearMap):
         needed = jnp.ceil(norm / largest_norm())
         count = batch_max(jnp.where(needed <= _MAX_SUBSTEPS, jnp.maximum(needed, 1), 1))
 
+        @jax.jit  # traced and differentiated once for both uses
         def substep(x: Array) -> Array:
             return series(lambda x: duration / count * self(x), norm / count, x)
 

@@ -8,6 +8,7 @@ from jaxtyping import Array, ArrayLike
 from dqme.generators.base import Generator
 from dqme.generators.spaces import DensityMatrices, Space
 from dqme.linalg.basics import adjoint, spectral_bound
+from dqme.linalg.congruence import both_sides, sandwiched
 
 
 class Factors(Generator):
@@ -24,6 +25,10 @@ class Factors(Generator):
     def apply(self, t: Array, state: Array) -> Array:
         jumps = jnp.einsum("mik,mjk->ij", self.a @ state, self.b.conj())
         return self.k @ state + state @ adjoint(self.k) + jumps
+
+    def apply_coordinates(self, t: Array, x: Array) -> Array:
+        x = x.reshape(self.k.shape)
+        return (both_sides(x, self.k) + sandwiched(x, self.a, self.b)).reshape(-1)
 
     def drift(self) -> Array:
         return self.k

@@ -1,7 +1,6 @@
 """The Lindblad equation of sparse operators at one time, applied without a dense product."""
 
 import itertools
-from typing import Any
 
 import jax.numpy as jnp
 from jaxtyping import Array
@@ -9,11 +8,12 @@ from jaxtyping import Array
 from dqme.generators.base import Generator
 from dqme.generators.sandwich import Factors
 from dqme.generators.spaces import DensityMatrices, Space
+from dqme.linalg.stencil import Shift, Stencil
 from dqme.operators.convert import stack
 from dqme.operators.sparse import Sparse, add_all, dense, diagonal_matrix, norm_bound
 
-# Past this many shifted copies of the state, compiling one pass over them takes too long.
-_MOST_SHIFTS = 400
+# A stencil has a term for each pair of a jump's diagonals. Past this, two products are cheaper.
+_MOST_JUMP_DIAGONALS = 16
 
 
 class SparseFactors(Generator):
@@ -23,12 +23,14 @@ class SparseFactors(Generator):
     imag: Sparse
     jumps: tuple[Sparse, ...]
     rates: Array
+    stencil: Stencil | None
 
     def __init__(self, hamiltonian: Sparse, jumps: list[Sparse], rates: Array):
         losses = [rates[i] / -2 * (jump.conj().T @ jump) for i, jump in enumerate(jumps)]
         self.real = add_all([hamiltonian.imag, *(loss.real for loss in losses)])
         self.imag = add_all([-hamiltonian.real, *(loss.imag for loss in losses)])
         self.jumps, self.rates = tuple(jumps), rates
+        self.stencil = _as_stencil(self.real, self.imag, jumps, rates)
 
     @property
     def space(self) -> Space:
@@ -53,25 +55,9 @@ class SparseFactors(Generator):
         return change
 
     def apply_coordinates(self, t: Array, x: Array) -> Array:
-        operators = (self.real, self.imag, *self.jumps)
-        if any(op.pattern.offsets is None for op in operators):
+        if self.stencil is None:
             return super().apply_coordinates(t, x)
-        # With X the matrix of coordinates, those of A ρ B† are Re[A (X − i Xᵀ) B†]. For stored
-        # diagonals that is a sum of shifted copies of X and Xᵀ, which compiles to one pass.
-        terms: list[tuple[bool, int, int, Any]] = []
-        for flipped, part in ((False, self.real), (True, self.imag)):
-            for offset, diagonal in _diagonals(part):
-                terms.append((flipped, offset, 0, diagonal[:, None]))
-                terms.append((flipped, 0, offset, -diagonal if flipped else diagonal))
-        for i, jump in enumerate(self.jumps):
-            for (down, a), (across, b) in itertools.product(_diagonals(jump), repeat=2):
-                weights = (self.rates[i] * a)[:, None] * b.conj()
-                terms.append((False, down, across, weights.real))
-                if jnp.iscomplexobj(weights):
-                    terms.append((True, down, across, weights.imag))
-        if len(terms) > _MOST_SHIFTS:
-            return super().apply_coordinates(t, x)
-        return _sum_of_shifts(x.reshape(self.space.shape), terms).reshape(-1)
+        return self.stencil(x.reshape(self.space.shape)).reshape(-1)
 
 
 def centred(energies: Sparse) -> Sparse:
@@ -86,14 +72,30 @@ def _diagonals(op: Sparse) -> list[tuple[int, Array]]:
     return list(zip(op.pattern.offsets or (), op.pattern.masked(op.values), strict=True))
 
 
-def _sum_of_shifts(x: Array, terms: list[tuple[bool, int, int, Any]]) -> Array:
-    """Return Σ weights[i, j] · (x or xᵀ)[i + down, j + across]."""
-    d = len(x)
-    # A shift runs on into the next row, where its weights are zero.
-    reach = max((abs(down * d + across) for _, down, across, _ in terms), default=0)
-    padded = [jnp.pad(copy.reshape(-1), reach) for copy in (x, x.T)]
-    total = jnp.zeros_like(x)
-    for flipped, down, across, weights in terms:
-        start = reach + down * d + across
-        total += weights * padded[flipped][start : start + d * d].reshape(d, d)
-    return total
+def _as_stencil(real: Sparse, imag: Sparse, jumps: list[Sparse], rates: Array) -> Stencil | None:
+    """Return the equation in coordinates X, where those of A ρ B† are Re[A (X − i Xᵀ) B†]."""
+    if any(op.pattern.offsets is None for op in (real, imag, *jumps)):
+        return None
+    if any(len(op.values) > _MOST_JUMP_DIAGONALS for op in jumps):
+        return None
+    terms, ones = [], jnp.ones(len(real))
+    for flipped, part in ((False, real), (True, imag)):
+        for offset, diagonal in _diagonals(part):
+            terms.append((Shift(flipped, offset, 0), diagonal, ones))
+            terms.append((Shift(flipped, 0, offset), ones, -diagonal if flipped else diagonal))
+    for i, jump in enumerate(jumps):
+        for (down, a), (across, b) in itertools.product(
+            _diagonals(rates[i] * jump), _diagonals(jump)
+        ):
+            direct, mirrored = Shift(False, down, across), Shift(True, down, across)
+            terms.append((direct, a.real, b.real))
+            if jnp.iscomplexobj(a):
+                terms += [
+                    (direct, a.imag, b.imag),
+                    (mirrored, a.imag, b.real),
+                    (mirrored, a.real, -b.imag),
+                ]
+    if not terms:
+        return None
+    shifts, left, right = zip(*terms, strict=True)
+    return Stencil(jnp.stack(left), jnp.stack(right), shifts)

@@ -4,6 +4,7 @@
 which here is hundreds of steps, and tests the preconditioned residual rather than the true one.
 """
 
+import functools
 from collections.abc import Callable
 
 import jax
@@ -26,9 +27,11 @@ from dqme.linalg.arnoldi import (
 from dqme.linalg.loops import batch_any
 
 Linear = Callable[[Array], Array]
-# Population takes one step for each rung of a ladder, and a restart loses the way.
-_LONGEST_CYCLE = 320
+_LONGEST_CYCLE = 160
 _MOST_CYCLES = 30
+# Population moves one rung of a ladder in a step, and a restart loses the way. So each cycle that
+# falls short is followed by one with more sweeps of the preconditioner in each step.
+_SWEEPS = (1, 8, 16)
 
 
 def solve_iteratively(
@@ -59,13 +62,16 @@ def gmres(apply: Linear, rhs: Array, inverse: Linear, norm: Array, options: Kryl
 
     def unfinished(state: tuple) -> Array:
         count, x, residual, before = state
-        hopeful = (length(residual) < 0.95 * before) & (count < (options.max_steps or _MOST_CYCLES))
+        hopeful = length(residual) < jnp.where(count < len(_SWEEPS), jnp.inf, 0.95 * before)
+        hopeful &= count < (options.max_steps or _MOST_CYCLES)
         return batch_any(hopeful & ~solved(x, residual))
 
     def restart(state: tuple) -> tuple:
         count, x, residual, _ = state
         wanted = jnp.where(solved(x, residual), 0, residual)
-        x += _cycle(apply, inverse, wanted, options.tolerance / 2, size)
+        sweeps = jnp.array(_SWEEPS)[jnp.minimum(count, len(_SWEEPS) - 1)]
+        search = functools.partial(_sweep, apply, inverse, sweeps)
+        x += _cycle(search, wanted, options.tolerance / 2, size)
         return count + 1, x, rhs - apply(x), length(residual)
 
     start = (0, jnp.zeros_like(rhs), rhs, jnp.full_like(scale, jnp.inf))
@@ -73,7 +79,22 @@ def gmres(apply: Linear, rhs: Array, inverse: Linear, norm: Array, options: Kryl
     return jnp.where(solved(x, residual), scale * x, jnp.nan)
 
 
-def _cycle(apply: Linear, inverse: Linear, residual: Array, target: Array, size: int) -> Array:
+def _sweep(apply: Linear, inverse: Linear, sweeps: Array, rhs: Array) -> tuple[Array, Array]:
+    """Return a rough solution for a unit vector, and its image. Sweeps stop if they diverge."""
+
+    def sweep(state: tuple) -> tuple:
+        count, x, image = state
+        # Damped, or a cycle of jumps whose length divides the count would cancel itself.
+        x += jnp.where(count > 0, 0.9, 1) * inverse(rhs - image)
+        return count + 1, x, apply(x)
+
+    def unfinished(state: tuple) -> Array:
+        return (state[0] < sweeps) & (length(rhs - state[2]) < 10)
+
+    return jax.lax.while_loop(unfinished, sweep, (0, 0 * rhs, 0 * rhs))[1:]
+
+
+def _cycle(search: Callable[[Array], tuple], residual: Array, target: Array, size: int) -> Array:
     """Return the correction that leaves the least residual, from at most `size` steps."""
     first, start = normalised(residual)
     basis = empty_basis(size + 1, residual)
@@ -81,8 +102,8 @@ def _cycle(apply: Linear, inverse: Linear, residual: Array, target: Array, size:
 
     def step(state: tuple) -> tuple:
         j, basis, directions, triangle, rotation, used, remaining = state
-        direction = inverse(row(basis, j))
-        basis, column = extend(basis, j + 1, apply(direction))
+        direction, image = search(row(basis, j))
+        basis, column = extend(basis, j + 1, image)
         # One more Givens rotation keeps the projected problem triangular.
         column = rotation @ column
         (a, b), radius = normalised(jnp.stack([row(column, j), row(column, j + 1)]))

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
 from dqme.linalg.basics import adjoint, probes
+from dqme.linalg.congruence import sandwiched
 from dqme.linalg.eig import eig
 
 
@@ -17,12 +18,14 @@ class Lyapunov(NamedTuple):
     left: Array
 
     def solve(self, rhs: Array, z: ArrayLike, transpose: bool) -> Array:
-        """Solve for X, with K† in place of K if `transpose`."""
+        """Solve in the real form of `congruence`, with K† in place of K if `transpose`."""
         values, right, left = self
         if transpose:
             values, right, left = values.conj(), adjoint(left), adjoint(right)
-        inner = left @ rhs @ adjoint(left) / (values[:, None] + values.conj() - z)
-        return right @ inner @ adjoint(right)
+        x = sandwiched(rhs, left[None], left[None])
+        factors = 1 / (values[:, None] + values.conj() - z)
+        x = (factors + factors.T) / 2 * x - 0.5j * (factors - factors.T) * x.T
+        return sandwiched(x if jnp.iscomplexobj(rhs) else x.real, right[None], right[None])
 
 
 def diagonalised(k: Array, slack: Array) -> Lyapunov:

@@ -1,5 +1,6 @@
 """Steady states, spectra and slow modes without the generator's matrix."""
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array
@@ -70,6 +71,8 @@ def _only_state(system: System) -> tuple[Array, Array]:
 def _long_time_average(system: System, x: Array) -> tuple[Array, Array]:
     """Average over an exponential window, and again until nothing is left that moves."""
     rate = epsilon() ** 0.3 * system.rate
+    # A residual moves what is conserved by its size over that rate.
+    system = eqx.tree_at(lambda s: s.options.tolerance, system, replace_fn=lambda t: t / 100)
 
     def average(x: Array, _: None) -> tuple[Array, Array]:
         change = system.solve(system.apply(x), rate)

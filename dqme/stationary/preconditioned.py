@@ -58,9 +58,7 @@ class System(eqx.Module):
         """Return roughly (L − z)⁻¹ x. It is real if x is."""
         if self.factored is None:
             return x / (-self.losses * (1 + _DAMPING * jnp.iscomplexobj(z)) - z)
-        space = self.generator.space
-        solution = space.encode(self.factored.solve(space.decode(x), z, transpose))
-        return solution if jnp.iscomplexobj(x) else solution.real
+        return self.factored.solve(x.reshape(self.generator.space.shape), z, transpose).reshape(-1)
 
     def solve(
         self, rhs: Array, z: ArrayLike = 0.0, update: Callable[[Array], Array] = jnp.zeros_like
