@@ -14,7 +14,8 @@ from dqme.control import (
 )
 from dqme.dynamics.evolve import Evolution, evolve
 from dqme.dynamics.propagator import propagator
-from dqme.fitting import FitResult, Table, fit, read_table
+from dqme.files import Table, read_table
+from dqme.fitting import FitResult, fit
 from dqme.floquet.limit_cycle import periodic_steady_state
 from dqme.floquet.markov import FloquetMarkov
 from dqme.floquet.modes import FloquetModes, floquet_modes

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dqme.fitting.table import Table
+from dqme.files.table import Table
 
 # Stricter than float(), which reads the label "1_2" as twelve.
 _NUMBER = re.compile(r"[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|nan|inf(inity)?)", re.I | re.A)

@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 
-from dqme.fitting import read_table
-from dqme.fitting.reader import MAX_BYTES
+from dqme.files import read_table
+from dqme.files.reader import MAX_BYTES
 
 
 @pytest.fixture

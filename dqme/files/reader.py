@@ -5,8 +5,8 @@ import os
 import re
 from pathlib import Path
 
-from dqme.fitting.delimited import parse_delimited
-from dqme.fitting.table import Table
+from dqme.files.delimited import parse_delimited
+from dqme.files.table import Table
 
 # Parsing holds every cell as a Python string, at some tens of times the size of the file.
 MAX_BYTES = 50_000_000
