@@ -46,10 +46,9 @@ class Polynomial(Curve):
     terms: Array
 
     def __call__(self, s: Array) -> Array:
-        total = self.terms[-1]
-        for k in reversed(range(len(self.terms) - 1)):
-            total = self.terms[k] + s[:, None] * total
-        return total
+        # Horner's rule would slice out each term, which reverse mode pads back to the size of all.
+        powers = s ** jnp.arange(len(self.terms))[:, None]
+        return jnp.einsum("kw,kwn->wn", powers, self.terms)
 
 
 class Stride(NamedTuple):

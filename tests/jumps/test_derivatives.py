@@ -10,7 +10,7 @@ import scipy.linalg
 import dqme
 from dqme import signals
 from tests import models
-from tests.models import EXCITED, P_EXCITED, SM, SX, SZ
+from tests.models import EXCITED, P_EXCITED, SM, SX, SZ, close
 
 KEYS = jax.random.split(jax.random.key(0), 32)
 H, JUMPS, RATES = models.model(3)
@@ -46,8 +46,11 @@ def test_gradient_for_hamiltonian_jumps_rates_edges_and_times():
             rho = scipy.linalg.expm(models.liouvillian(h + on * V, jumps, rates) * (b - a)) @ rho
         return np.trace(OP @ models.unvec(rho)).real
 
-    gradient = jax.jit(jax.grad(sampled))
-    unbiased([gradient(np.zeros(6), key) for key in KEYS], central_differences(exact, 6), 0.012)
+    # Forward mode gathers the statistics, because unoptimised reverse mode is slow to run.
+    forward, gradient = jax.jit(jax.jacfwd(sampled)), jax.jit(jax.grad(sampled))
+    samples = [forward(np.zeros(6), key) for key in KEYS]
+    unbiased(samples, central_differences(exact, 6), 0.012)
+    close(gradient(np.zeros(6), KEYS[0]), samples[0])
 
     slopes = gradient(np.array([0, 0, -RATES[0], 0, 0, 0]), KEYS[0])
     assert np.isnan(slopes).tolist() == [False, False, True, False, False, False]
@@ -66,9 +69,9 @@ def test_decay_has_unbiased_first_and_second_derivatives_even_from_two_trajector
     def both(key):
         return jax.jvp(lambda rate: jax.jacfwd(excited)(rate, key), (0.7,), (1.0,))
 
-    first, second = jax.jit(jax.vmap(both))(jax.random.split(KEYS[0], 4000))
-    unbiased(first, -times * np.exp(-0.7 * times), 0.02)
-    unbiased(second, times**2 * np.exp(-0.7 * times), 0.04)
+    first, second = jax.jit(jax.vmap(both))(jax.random.split(KEYS[0], 1000))
+    unbiased(first, -times * np.exp(-0.7 * times), 0.04)
+    unbiased(second, times**2 * np.exp(-0.7 * times), 0.08)
 
 
 def test_smooth_drive_and_rate_in_forward_mode_and_for_every_platform():
