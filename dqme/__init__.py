@@ -3,7 +3,7 @@
 import importlib
 from types import ModuleType
 
-from dqme import baths, methods, signals, units
+from dqme import baths, losses, methods, signals, units
 from dqme._failure import SolverError, Status
 from dqme.control import (
     PulseResult,
@@ -66,6 +66,7 @@ from dqme.stationary.eigenmodes import Modes, eigenmodes
 from dqme.stationary.scan import steady_state_scan
 from dqme.stationary.steady_state import steady_state
 from dqme.stationary.steady_states import steady_states
+from dqme.sweeps import SweepWarning, sweep
 
 __all__ = [
     "Driven",
@@ -84,6 +85,7 @@ __all__ = [
     "Sparse",
     "Status",
     "Superoperator",
+    "SweepWarning",
     "Table",
     "Trajectories",
     "absorption_spectrum",
@@ -119,6 +121,7 @@ __all__ = [
     "identity",
     "is_state",
     "kraus",
+    "losses",
     "methods",
     "number",
     "optimize_pulse",
@@ -143,6 +146,7 @@ __all__ = [
     "steady_state",
     "steady_state_scan",
     "steady_states",
+    "sweep",
     "tensor",
     "thermal_state",
     "trace_distance",

@@ -38,7 +38,11 @@ class Closure(eqx.Module):
         self.parts = jax.tree.map(_hide, (function, args))
 
     def __call__(self, *leading: Any) -> Array:
+        return jnp.asarray(self.call(*leading))
+
+    def call(self, *leading: Any) -> Any:
+        """Return the function's result as it is, which may be a pytree."""
         function, args = jax.tree.map(
             lambda node: node.value if _is_hidden(node) else node, self.parts, is_leaf=_is_hidden
         )
-        return jnp.asarray(function(*leading, *args))
+        return function(*leading, *args)

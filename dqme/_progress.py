@@ -4,12 +4,17 @@ import sys
 from typing import Any
 
 
-def progress_bar(progress: bool | None, total: int, unit: str) -> Any:
-    """Return a tqdm bar. With `progress=None` it shows only on a terminal or in a notebook."""
+def shows_progress(progress: bool | None) -> bool:
+    """Return the user's choice, or else whether this is a terminal or a notebook."""
+    if progress is not None:
+        return progress
+    return (sys.stderr is not None and sys.stderr.isatty()) or "ipykernel" in sys.modules
+
+
+def progress_bar(progress: bool | None, total: int | None, unit: str, delay: float = 0) -> Any:
+    """Return a tqdm bar, which stays hidden for `delay` seconds."""
     # Imported late, because in a notebook it loads the widgets.
     from tqdm.auto import tqdm
 
-    if progress is None:
-        on_terminal = sys.stderr is not None and sys.stderr.isatty()
-        progress = on_terminal or "ipykernel" in sys.modules
-    return tqdm(total=total, unit=unit, disable=not progress, leave=False)
+    disable = not shows_progress(progress)
+    return tqdm(total=total, unit=unit, disable=disable, leave=False, delay=delay)

@@ -1,52 +1,66 @@
 """Nonlinear least squares with error bars."""
 
-from collections.abc import Callable, Iterable, Mapping
+import dataclasses
+import time
+from collections.abc import Callable, Iterable, Mapping, Sequence
 
-import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from dqme._checks import as_count, as_real
-from dqme._failure import is_traced, nan_unless
-from dqme.fitting.arguments import as_problem
-from dqme.fitting.optimum import Optimum, find_optimum
-from dqme.fitting.problem import Problem
-from dqme.fitting.result import Estimate, FitResult
-from dqme.fitting.solver import BoundedLevenbergMarquardt
-from dqme.fitting.uncertainty import in_valley, unit_covariance
+from dqme._failure import is_traced
+from dqme._progress import progress_bar, shows_progress
+from dqme.fitting.data import as_data
+from dqme.fitting.estimate import Estimate, estimate_scale, solve
+from dqme.fitting.losses import Loss, Poisson, Robust
+from dqme.fitting.parameters import as_parameters
+from dqme.fitting.problem import Problem, as_problem
+from dqme.fitting.result import FitResult
+from dqme.fitting.solver import State, initial_states
+
+Values = Mapping[str, Float[ArrayLike, "..."]]
+_SECONDS_BETWEEN_UPDATES = 0.3
 
 
 def fit(
-    model: Callable[[dict[str, Array], PyTree], Float[ArrayLike, "*data"]],
-    initial: Mapping[str, Float[ArrayLike, ""]],
+    model: Callable[[dict[str, Array], PyTree], PyTree],
+    initial: Values | Sequence[Values],
     x: PyTree,
-    y: Float[ArrayLike, "*data"],
+    y: PyTree,
     *,
-    sigma: Float[ArrayLike, "*data"] | float | None = None,
+    sigma: PyTree = None,
     bounds: Mapping[str, tuple[ArrayLike | None, ArrayLike | None]] | None = None,
     fixed: str | Iterable[str] = (),
+    loss: Loss | None = None,
+    skip_nan: bool = False,
     tolerance: float = 1e-4,
     max_steps: int = 500,
+    progress: bool | None = None,
 ) -> FitResult:
-    r"""Minimise $\chi^2 = \sum_i (y_i - \mathrm{model}(p, x)_i)^2 / \sigma_i^2$ over $p$.
+    r"""Minimise $\chi^2 = \sum_i |y_i - \mathrm{model}(p, x)_i|^2 / \sigma_i^2$ over $p$.
 
     The fit is compiled once for each model and shape of data. It runs under `jit` and `vmap`,
     and its result is differentiable with respect to the data. Parameters may be in any units.
 
     Args:
-        model: A pure JAX function `model(params, x)` that returns an array shaped like `y`.
-        initial: The starting value of each parameter, by name.
+        model: A pure JAX function `model(params, x)` that returns numbers shaped like `y`.
+        initial: The starting value of each parameter, a real number or array, by name. A list of
+            such dicts starts from them all at once, and keeps the best.
         x: An array, or any pytree of arrays, which is passed to the model whole.
-        y: The measured values.
-        sigma: The standard deviation of `y`, as one number or one for each point. It is
-            absolute. Without it, the scatter of the residuals sets the size of the errors.
+        y: The measured values, real or complex. Several sets are a dict or a list of arrays.
+        sigma: The standard deviation of `y`, or of each of its two parts: one number, one for each
+            set, or one for each point. It is absolute. Without it, the scatter of the residuals
+            sets the size of the errors.
         bounds: `(lower, upper)` by name, with `None` for no limit. The model is never
             evaluated outside them.
         fixed: Names of parameters to hold at their initial values.
+        loss: One of `dqme.losses`, for counts or for outliers, in place of $\chi^2$.
+        skip_nan: Whether to leave out the points that are NaN or masked, rather than refuse them.
         tolerance: The distance from the minimum, in standard errors, at which to stop.
         max_steps: A fit that needs more returns its best point, with `converged` false.
+        progress: Whether a fit that lasts shows its steps. By default it does so on a terminal
+            or in a notebook.
 
     Raises:
         ValueError: If an argument makes no sense, or the model is not finite at `initial`.
@@ -61,117 +75,59 @@ def fit(
     rate       0.5040  0.0103
     reduced chi2 = 1.0159
     """
-    problem = as_problem(model, initial, x, y, sigma, bounds, fixed)
-    stop = as_real(tolerance, "tolerance", 0)
+    parameters = as_parameters(initial, bounds, fixed)
+    problem = as_problem(model, as_data(x, y, sigma, skip_nan), parameters, loss)
+    stop, limit = as_real(tolerance, "tolerance", 0), as_count(max_steps, "max_steps")
     if not is_traced(stop) and stop < 0:
         raise ValueError(f"tolerance is {stop}, but must not be negative.")
-    estimate, finite_points, finite_slopes = _solve(problem, stop, as_count(max_steps, "max_steps"))
-    if not is_traced(finite_points):
-        _check_start(problem, np.asarray(finite_points), np.asarray(finite_slopes))
+    if isinstance(loss, Robust) and sigma is None:
+        scale, starts = estimate_scale(problem, stop, limit)
+        parameters = dataclasses.replace(parameters, starts=starts)
+        problem = dataclasses.replace(problem, parameters=parameters, scale=scale)
+    if shows_progress(progress) and not is_traced(problem, stop):
+        estimate, states = _solve_in_view(problem, stop, limit)
+    else:
+        estimate, states = solve(problem, stop, limit, None)
+    if not is_traced(estimate) and not estimate.converged:
+        _check_start(problem, jax.device_get(states))
     return FitResult(problem, estimate)
 
 
-def _check_start(problem: Problem, finite_points: np.ndarray, finite_slopes: np.ndarray) -> None:
-    if not finite_points.all():
-        index = [int(i) for i in np.argwhere(~finite_points)[0]]
-        raise ValueError(
-            f"model is NaN or infinite at initial, first for y{index or ''}. "
-            "Call model(initial, x) to see why, and start where it is finite."
-        )
-    if not finite_slopes.all():
-        names = [name for name, ok in zip(problem.free, finite_slopes, strict=True) if not ok]
-        raise ValueError(
-            f"The derivative of model is NaN or infinite at initial, for {names}. "
-            "Start away from a singular point, such as the square root of zero."
-        )
+def _solve_in_view(problem: Problem, tolerance: Array, limit: int) -> tuple[Estimate, State]:
+    """Run the one compiled program a few steps at a time, which gives the same result."""
+    states = initial_states(problem.parameters.starts, problem.data.size)
+    estimate, states = solve(problem, tolerance, 1, states)
+    if is_traced(estimate):  # under a transformation, although no argument is traced
+        return solve(problem, tolerance, limit, None)
+    done, stride = 1, 2
+    with progress_bar(True, None, "step", delay=0.5) as bar:
+        while done < limit and not np.all(states.finished):
+            began, done = time.perf_counter(), min(done + stride, limit)
+            estimate, states = solve(problem, tolerance, done, states)
+            bar.set_postfix_str(f"reduced chi2 = {estimate.reduced_chi2:.5g}", refresh=False)
+            bar.update(int(np.max(states.steps)) - bar.n)
+            ratio = _SECONDS_BETWEEN_UPDATES / (time.perf_counter() - began)
+            stride = max(int(stride * min(ratio, 16)), 1)
+    return estimate, states
 
 
-@jax.jit
-@jax.default_matmul_precision("highest")
-def _solve(
-    problem: Problem, tolerance: Array, max_steps: ArrayLike
-) -> tuple[Estimate, Array, Array]:
-    """Return the estimate, and where the residuals and the Jacobian's columns are finite."""
-    # The only time the model is traced. It also exposes whatever the model closes over to the
-    # derivative rule.
-    residuals = eqx.filter_closure_convert(lambda point: problem.residuals(point), problem.start)
-    data_norm = jnp.linalg.norm(problem.weigh(problem.y))
-    solver = BoundedLevenbergMarquardt(
-        bounds=problem.bounds,
-        data_norm=data_norm,
-        tolerance=tolerance,
-        max_steps=jnp.asarray(max_steps),
+def _check_start(problem: Problem, states: State) -> None:
+    """Raise if no search could leave its start."""
+    values = np.asarray(np.isfinite(states.residuals))
+    slopes = np.asarray(np.all(np.isfinite(states.jacobian), axis=1))
+    if (values.all(axis=1) & slopes.all(axis=1)).any():
+        return
+    for path, wrong in jax.tree.leaves_with_path(problem.data.unflatten(~values[0])):
+        if wrong.any():
+            where = f"y{jax.tree_util.keystr(path)}{np.argwhere(wrong)[0].tolist() or ''}"
+            found = "not positive" if isinstance(problem.loss, Poisson) else "NaN or infinite"
+            raise ValueError(
+                f"model is {found} at initial, first for {where}. "
+                "Call model(initial, x) to see why, and start from other values."
+            )
+    parameters = problem.parameters
+    labels = [parameters.labels[i] for i in parameters.free[~slopes[0]]]
+    raise ValueError(
+        f"The derivative of model is NaN or infinite at initial, for {labels}. "
+        "Start away from a singular point, such as the square root of zero."
     )
-    optimum = find_optimum(residuals, problem.start, solver)
-
-    covariance, rank, undetermined = unit_covariance(optimum.jacobian)
-    freedom = problem.y.size - rank
-    reduced_chi2 = nan_unless(freedom > 0, jnp.sum(optimum.residuals**2) / jnp.maximum(freedom, 1))
-    variance = reduced_chi2 if problem.sigma is None else jnp.ones_like(reduced_chi2)
-    covariance *= variance
-    arrays, rest = eqx.partition(
-        (residuals, optimum, problem.bounds, covariance, variance), eqx.is_array
-    )
-    undetermined |= in_valley(*eqx.combine(jax.lax.stop_gradient(arrays), rest))
-
-    finite_points = jnp.isfinite(optimum.residuals).reshape(problem.y.shape)
-    finite_slopes = jnp.isfinite(optimum.jacobian).all(axis=0)
-    valid = finite_points.all() & finite_slopes.all() & _makes_sense(problem)
-    estimate = _by_name(problem, optimum, covariance, reduced_chi2, undetermined, valid)
-    return estimate, finite_points, finite_slopes
-
-
-def _makes_sense(problem: Problem) -> Array:
-    """Repeat the checks that could not raise for traced arguments."""
-    inside = (problem.bounds.lower <= problem.start) & (problem.start <= problem.bounds.upper)
-    return inside.all() & (problem.sigma is None or jnp.all(problem.sigma > 0))
-
-
-def _by_name(
-    problem: Problem,
-    optimum: Optimum,
-    covariance: Array,
-    reduced_chi2: Array,
-    undetermined: Array,
-    valid: Array,
-) -> Estimate:
-    """Label the numbers, put the fixed parameters back, and mark what cannot be trusted."""
-    converged = optimum.converged & valid
-
-    def marked(value: Array, determined: ArrayLike = True) -> Array:
-        return _differentiable_if(converged & determined, nan_unless(valid, value))
-
-    params = dict(problem.fixed)
-    errors = {name: jnp.zeros_like(value) for name, value in problem.fixed.items()}
-    # One at a time, so that a NaN derivative stays out of the other parameters' gradients.
-    for i, name in enumerate(problem.free):
-        lost = undetermined[i] & valid
-        params[name] = marked(optimum.point[i], ~lost)
-        errors[name] = marked(jnp.sqrt(jnp.where(lost, jnp.inf, covariance[i, i])), ~lost)
-
-    unknown = jnp.where(jnp.eye(len(undetermined), dtype=bool), jnp.inf, jnp.nan)
-    covariance = jnp.where(undetermined[:, None] | undetermined, unknown, covariance)
-    size, free = len(problem.names), np.array([problem.names.index(n) for n in problem.free])
-    return Estimate(
-        params=params,
-        errors=errors,
-        covariance=marked(jnp.zeros((size, size)).at[np.ix_(free, free)].set(covariance)),
-        undetermined=jnp.zeros(size, bool).at[free].set(undetermined & valid),
-        residuals=marked(optimum.residuals.reshape(problem.y.shape)),
-        reduced_chi2=marked(reduced_chi2),
-        converged=converged,
-        steps=optimum.steps,
-    )
-
-
-@jax.custom_jvp
-def _differentiable_if(ok: Array, value: Array) -> Array:
-    """Return `value`, with a derivative of NaN unless it belongs to an isolated minimum."""
-    return value
-
-
-@_differentiable_if.defjvp
-def _differentiable_if_jvp(
-    primals: tuple[Array, Array], tangents: tuple[Array, Array]
-) -> tuple[Array, Array]:
-    return _differentiable_if(*primals), nan_unless(primals[0], tangents[1])

@@ -1,5 +1,7 @@
 """The singular directions of a Jacobian, independent of the units of the parameters."""
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array
@@ -25,12 +27,25 @@ def rank_cutoff() -> float:
     return epsilon() ** (2 / 3)
 
 
-def whiten(jacobian: Array) -> tuple[Array, Array, Array]:
+class Blind(NamedTuple):
+    """The directions that a Jacobian does not see, for parameters scaled by its column norms."""
+
+    directions: Array
+    norms: Array
+
+    def moves(self, slopes: Array) -> Array:
+        """Return, for each row of derivatives, whether that quantity changes along them."""
+        scaled = jax.lax.stop_gradient(slopes) / self.norms
+        along = jnp.sum((scaled @ self.directions) ** 2, axis=-1)
+        return along > rank_cutoff() * jnp.sum(scaled**2, axis=-1)
+
+
+def whiten(jacobian: Array) -> tuple[Array, Array, Blind]:
     """Return a basis W of parameter space in which J W has orthonormal columns.
 
     Normal equations written in this basis do not square the condition number. Directions that
-    J does not see are zero columns of W. Also returns which columns those are, and which
-    parameters take part in them.
+    J does not see are zero columns of W. Also returns which columns those are, and the
+    directions themselves.
 
     Nothing here is differentiated: a solution does not depend on the basis it was found in,
     and singular vectors have no derivative at a degeneracy.
@@ -40,5 +55,4 @@ def whiten(jacobian: Array) -> tuple[Array, Array, Array]:
     _, singular, vt = jnp.linalg.svd(jacobian / norms, full_matrices=False)
     null = singular <= rank_cutoff()
     basis = jnp.where(null, 0, vt.T / or_one(singular)) / norms[:, None]
-    unseen = jnp.sum(jnp.where(null, vt.T**2, 0), axis=1) > rank_cutoff()
-    return basis, null, unseen
+    return basis, null, Blind(jnp.where(null, vt.T, 0), norms)

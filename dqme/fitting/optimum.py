@@ -8,42 +8,35 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import optimistix as optx
 from jaxtyping import Array
 
 from dqme.fitting.linear import whiten
-from dqme.fitting.problem import Bounds, Residuals, with_jacobian
-from dqme.fitting.solver import BoundedLevenbergMarquardt
+from dqme.fitting.parameters import Bounds
+from dqme.fitting.problem import Residuals, with_jacobian
+from dqme.fitting.solver import LevenbergMarquardt, State
 
 
 class Optimum(eqx.Module):
-    """The best point found, with the residuals and their Jacobian there."""
+    """The best point found, with the residuals and their Jacobian there, and every search."""
 
     point: Array
     residuals: Array
     jacobian: Array
     converged: Array
     steps: Array
-
-
-def _evaluate(point: Array, residuals: Residuals) -> Any:
-    return with_jacobian(residuals, point)
+    states: State
 
 
 @eqx.filter_custom_jvp
-def find_optimum(residuals: Residuals, start: Array, solver: BoundedLevenbergMarquardt) -> Optimum:
-    """Minimise the sum of squares. `residuals` must hold its arrays as pytree leaves."""
-    solution: optx.Solution = optx.least_squares(
-        _evaluate,
-        solver,
-        start,
-        residuals,
-        has_aux=True,
-        max_steps=None,  # the solver counts, so that a new limit does not recompile
-        throw=False,
-    )
-    state = solution.state
-    return Optimum(solution.value, state.residuals, state.jacobian, state.converged, state.steps)
+def find_optimum(residuals: Residuals, states: State, solver: LevenbergMarquardt) -> Optimum:
+    """Return the best of several searches. `residuals` must hold its arrays as pytree leaves."""
+    states = solver.run(residuals, states)
+    # Of two that reached one minimum, the one that knows it is preferred.
+    ranks = states.sum_of_squares() * jnp.where(states.converged, 1, 1 + 1e-6)
+    usable = jnp.isfinite(ranks) & jnp.isfinite(states.jacobian).all(axis=(1, 2))
+    index = jnp.argmin(jnp.where(usable, ranks, jnp.inf)) if len(ranks) > 1 else 0
+    best = jax.tree.map(lambda x: x[index], states)
+    return Optimum(best.point, best.residuals, best.jacobian, best.converged, best.steps, states)
 
 
 @find_optimum.def_jvp
@@ -76,7 +69,8 @@ def _optimum_jvp(primals: Any, tangents: Any) -> tuple[Optimum, Optimum]:
     d_residuals += jacobian @ d_point
     d_jacobian += curvature @ d_point
     no_tangent: Any = None
-    return optimum, Optimum(d_point, d_residuals, d_jacobian, no_tangent, no_tangent)
+    d_states = jax.tree.map(lambda _: None, optimum.states)
+    return optimum, Optimum(d_point, d_residuals, d_jacobian, no_tangent, no_tangent, d_states)
 
 
 def _or_zero(tangent: Array | None, primal: Array) -> Array:

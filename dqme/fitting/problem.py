@@ -4,66 +4,115 @@ The solver, the derivative rule and the error estimate know only those two vecto
 """
 
 from collections.abc import Callable
+from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, PyTree
 
 from dqme._closure import Closure
+from dqme._failure import is_traced
+from dqme.fitting.data import Data
+from dqme.fitting.losses import Loss, Poisson
+from dqme.fitting.parameters import Parameters
 
 Residuals = Callable[[Array], Array]
 
 
-class Bounds(eqx.Module):
-    """The limits of the free parameters, infinite where there is none."""
+class Misfit(eqx.Module):
+    """The residuals as a function of the free parameters, with every array that they use."""
 
-    lower: Array
-    upper: Array
+    model: Residuals
+    y: Array
+    sigma: Array
+    loss: Loss
 
-    def clip(self, point: Array) -> Array:
-        return jnp.clip(point, self.lower, self.upper)
+    def __call__(self, point: Array) -> Array:
+        return self.loss.residuals(self.y, self.model(point), self.sigma)
 
-    def pins(self, point: Array, gradient: Array) -> Array:
-        """Return which parameters lie on a bound that χ² presses them against."""
-        return ((point <= self.lower) & (gradient > 0)) | ((point >= self.upper) & (gradient < 0))
+    def data_norm(self) -> Array:
+        """Return the size of the data in standard deviations, which sets the rounding."""
+        return jnp.linalg.norm(self.loss.standardised(2 * self.y, self.y, self.sigma))
 
 
 class Problem(eqx.Module):
-    """Everything that defines a fit. Only the model and the names select a compiled program."""
+    """Everything that defines a fit. Only the model and the structure select a compiled program.
+
+    `scale` stands in for `sigma` where a robust loss has had to estimate it.
+    """
 
     model: Closure
-    x: PyTree
-    y: Array
-    sigma: Array | None
-    start: Array
-    bounds: Bounds
-    fixed: dict[str, Array]
-    names: tuple[str, ...] = eqx.field(static=True)
+    data: Data
+    parameters: Parameters
+    loss: Loss
+    scale: Array | None = None
 
     @property
-    def free(self) -> tuple[str, ...]:
-        return tuple(name for name in self.names if name not in self.fixed)
+    def knows_noise(self) -> bool:
+        """Whether the size of the noise is known without the sum of squares."""
+        return self.data.sigma is not None or type(self.loss) is not Loss
 
-    def params(self, point: Array) -> dict[str, Array]:
-        """Return what the model takes: the free parameters at `point`, and the fixed ones."""
-        values = self.fixed | dict(zip(self.free, point, strict=True))
-        return {name: values[name] for name in self.names}
+    def predict(self, params: dict[str, Array], x: PyTree) -> PyTree:
+        """Return the model at any `x`."""
+        return self.model.call(params, x)
 
-    def weigh(self, values: Array) -> Array:
-        """Return numbers shaped like `y` as one vector, in units of `sigma`."""
-        return jnp.ravel(values if self.sigma is None else values / self.sigma)
+    def misfit(self) -> Misfit:
+        """Trace the model, once. That also exposes what it closes over to the derivative rule."""
+        data, used = self.data, self.data.used()
 
-    def residuals(self, point: Array) -> Array:
-        predicted = self.model(self.params(point), self.x)
-        if predicted.shape != self.y.shape:
-            raise ValueError(f"model returned shape {predicted.shape}, but y has {self.y.shape}.")
-        if jnp.iscomplexobj(predicted):
+        def model(point: Array) -> Array:
+            predicted = self.predict(self.parameters.at(point), data.points())
+            return jnp.where(used, data.flatten(data.like_y(predicted)), 1)
+
+        sigma: Any = 1 if self.scale is None else self.scale
+        if data.sigma is not None:
+            sigma = data.flatten(data.sigma, both=True)
+        y = jnp.where(used, data.flatten(data.y), 1)
+        traced = eqx.filter_closure_convert(model, self.parameters.starts[0])
+        return Misfit(traced, y, jnp.where(used, sigma, jnp.ones_like(y)), self.loss)
+
+
+def as_problem(model: Any, data: Data, parameters: Parameters, loss: Any) -> Problem:
+    """Return the problem, if its parts go together."""
+    if not callable(model):
+        raise ValueError(f"model must be a function model(params, x), but is {model!r}.")
+    if not isinstance(loss, Loss | None):
+        raise ValueError(f"loss is {loss!r}, but must be an object such as dqme.losses.Poisson().")
+    if isinstance(loss, Poisson):
+        _check_counts(data)
+    points = data.size if not data.skip_nan or is_traced(data) else int(np.sum(_used(data)))
+    # Where the noise is not known, one more point is needed to measure it.
+    free, unknown = parameters.starts.shape[1], data.sigma is None and not isinstance(loss, Poisson)
+    if points < free + unknown:
+        raise ValueError(
+            f"y has {points} points, but {free} free parameters need at least {free + unknown}"
+            f"{' when sigma is not given' if unknown else ''}."
+        )
+    return Problem(Closure(model, name="model"), data, parameters, loss or Loss())
+
+
+def _used(data: Data) -> Array:
+    with jax.ensure_compile_time_eval():
+        return data.used()
+
+
+def _check_counts(data: Data) -> None:
+    if data.sigma is not None:
+        raise ValueError("sigma must be None with losses.Poisson(): the counts set their noise.")
+    for path, y in jax.tree.leaves_with_path(data.y):
+        name = "y" + jax.tree_util.keystr(path)
+        if jnp.iscomplexobj(y):
+            raise ValueError(f"{name} is complex, but losses.Poisson() needs counts.")
+        if is_traced(y):
+            continue
+        wrong = np.argwhere((y < 0) | (np.abs(y - np.round(y)) > 1e-6 * np.maximum(y, 1)))
+        if len(wrong):
             raise ValueError(
-                "model returned complex numbers, but y is real. "
-                "Expectation values are always complex: return their real part."
+                f"{name}{wrong[0].tolist()} is {y[tuple(wrong[0])]}, but losses.Poisson() needs "
+                "raw counts. Put any scaling or background into the model."
             )
-        return self.weigh(self.y - predicted)
 
 
 def with_jacobian(residuals: Residuals, point: Array) -> tuple[Array, Array]:

@@ -2,6 +2,12 @@
 
 import math
 
+import numpy as np
+
+from dqme.fitting.estimate import Estimate
+from dqme.fitting.losses import Loss
+from dqme.fitting.problem import Problem
+
 
 def _value_and_error(value: float, error: float) -> tuple[str, str]:
     """Return the error to three digits, and the value to the same decimal place."""
@@ -17,35 +23,49 @@ def _significant(number: float, digits: int) -> str:
     return f"{number:#.{digits}g}".rstrip(".")
 
 
-def report(
-    estimates: dict[str, tuple[float, float]],
-    *,
-    fixed: tuple[str, ...],
-    undetermined: tuple[str, ...],
-    reduced_chi2: float,
-    weighted: bool,
-    converged: bool,
-    steps: int,
-) -> str:
-    """Return a row for each (value, error), with whatever the reader must not overlook."""
-    rows = [("parameter", "value", "error")]
-    for name, estimate in estimates.items():
-        value, error = _value_and_error(*estimate)
-        note = "fixed" if name in fixed else "undetermined" if name in undetermined else None
-        rows.append((name, value, note or error))
-    left, middle, right = (max(map(len, column)) for column in zip(*rows, strict=True))
-    lines = [f"{name:<{left}}  {value:>{middle}}  {error:>{right}}" for name, value, error in rows]
+def report(problem: Problem, estimate: Estimate) -> str:
+    """Return a row for each number, and then whatever the reader must not overlook."""
+    parameters = problem.parameters
+    values, errors = (
+        np.concatenate([np.ravel(by_name[name]) for name in parameters.names]).tolist()
+        for by_name in (estimate.params, estimate.errors)
+    )
+    rows = [("parameter", "value", "error", "")]
+    for i, (label, owner) in enumerate(zip(parameters.labels, parameters.owners, strict=True)):
+        value, error = _value_and_error(values[i], errors[i])
+        error = "fixed" if owner in parameters.fixed else error
+        error = "undetermined" if estimate.undetermined[i] else error
+        rows.append((label, value, error, "  at bound" if estimate.at_bound[i] else ""))
+    left, middle, right, _ = (max(map(len, column)) for column in zip(*rows, strict=True))
+    lines = [f"{a:<{left}}  {b:>{middle}}  {c:>{right}}{mark}" for a, b, c, mark in rows]
+    return "\n".join(lines + _remarks(problem, estimate))
+
+
+def _remarks(problem: Problem, estimate: Estimate) -> list[str]:
     # ASCII only, so that printing cannot fail on a console with a narrow encoding.
-    remark = "" if weighted else " (no sigma: the errors come from the scatter)"
-    lines.append(f"reduced chi2 = {reduced_chi2:.5g}{remark}")
-    if undetermined:
+    notes = [] if type(problem.loss) is Loss else [f"{type(problem.loss).__name__} loss"]
+    if problem.scale is not None:
+        notes.append(f"sigma = {problem.scale:.3g} from the scatter without outliers")
+    if not problem.knows_noise:
+        notes.append("no sigma: the errors come from the scatter")
+    remark = f" ({'; '.join(notes)})" if notes else ""
+    lines = [f"reduced chi2 = {estimate.reduced_chi2:.5g}{remark}"]
+    if estimate.skipped:
+        lines.append(f"NaN left out {estimate.skipped} of {problem.data.size} numbers.")
+    if len(minima := estimate.minima) > 1:
+        agreeing = np.sum(minima <= np.fmin.reduce(minima) + 0.01 * estimate.spread.variance)
+        lines.append(f"{agreeing} of {len(minima)} starts reached this minimum.")
+    labels = np.array(problem.parameters.labels)
+    if estimate.undetermined.any():
         lines.append(
-            f"The data do not determine {', '.join(undetermined)}. "
+            f"The data do not determine {', '.join(labels[estimate.undetermined])}. "
             "Hold one of them with fixed=, or try another start."
         )
-    if not converged:
+    if estimate.at_bound.any():
+        lines.append("An error ignores the bounds. For a parameter at one, use interval().")
+    if not estimate.converged:
         lines.append(
-            f"The fit did not converge in {steps} steps: this is only the best point reached. "
-            "Try another start, bounds that keep the model finite, or a larger max_steps."
+            f"The fit did not converge in {estimate.steps} steps: this is only the best point "
+            "reached. Try another start, bounds that keep the model finite, or a larger max_steps."
         )
-    return "\n".join(lines)
+    return lines

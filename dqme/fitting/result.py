@@ -1,28 +1,26 @@
 """What a fit returns."""
 
+from collections.abc import Callable
+from typing import Any
+
 import equinox as eqx
+import equinox.internal as eqxi
 import jax
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int, PyTree
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
-from dqme._closure import Closure
-from dqme._failure import is_traced
-from dqme.fitting.arguments import as_points
+from dqme._checks import as_grid, as_real
+from dqme._compile import full_precision
+from dqme._failure import SolverError, is_traced, nan_unless
+from dqme.fitting.data import as_numbers
+from dqme.fitting.estimate import Estimate
+from dqme.fitting.export import as_json, plain
 from dqme.fitting.problem import Problem
+from dqme.fitting.profile import profile_at, profile_interval
 from dqme.fitting.report import report
+from dqme.fitting.uncertainty import Spread
 
-
-class Estimate(eqx.Module):
-    """The numbers that the compiled program returns; `FitResult` documents them."""
-
-    params: dict[str, Array]
-    errors: dict[str, Array]
-    covariance: Array
-    undetermined: Array
-    residuals: Array
-    reduced_chi2: Array
-    converged: Array
-    steps: Array
+_ONE_SIGMA = 0.6826894921370859
 
 
 class FitResult(eqx.Module):
@@ -32,8 +30,8 @@ class FitResult(eqx.Module):
     ...                   {"a": 1, "b": 1, "c": 0}, [0, 1, 2, 3], [0.1, 1.9, 4.1, 5.9])
     >>> result.undetermined
     ('a', 'b')
-    >>> round(float(result.params["c"]), 3)
-    0.06
+    >>> print(np.round(result.derived(lambda p: p["a"] * p["b"]), 3))
+    [1.96  0.057]
     """
 
     _problem: Problem
@@ -42,48 +40,57 @@ class FitResult(eqx.Module):
     @property
     def names(self) -> tuple[str, ...]:
         """Every parameter, in the order of `initial`."""
-        return self._problem.names
+        return self._problem.parameters.names
+
+    @property
+    def labels(self) -> tuple[str, ...]:
+        """`names`, with an array replaced by its entries: `"gain[0]"`, `"gain[1]"` and so on."""
+        return tuple(self._problem.parameters.labels)
 
     @property
     def fixed(self) -> tuple[str, ...]:
         """The parameters that were held at their initial values."""
-        return tuple(name for name in self.names if name in self._problem.fixed)
+        return tuple(name for name in self.names if name in self._problem.parameters.fixed)
 
     @property
-    def params(self) -> dict[str, Float[Array, ""]]:
+    def params(self) -> dict[str, Float[Array, "..."]]:
         """The best values, with the fixed ones, ready to be passed to the model."""
         # JAX sorts the keys of a dict that passes through a transformation.
         return {name: self._estimate.params[name] for name in self.names}
 
     @property
-    def errors(self) -> dict[str, Float[Array, ""]]:
+    def errors(self) -> dict[str, Float[Array, "..."]]:
         """Standard errors: zero for a fixed parameter, and infinite for an undetermined one."""
         return {name: self._estimate.errors[name] for name in self.names}
 
     @property
-    def covariance(self) -> Float[Array, "names names"]:
-        """In the order of `names`. An undetermined parameter's covariance with others is NaN."""
+    def covariance(self) -> Float[Array, "labels labels"]:
+        """In the order of `labels`. An undetermined parameter's covariance with others is NaN."""
         return self._estimate.covariance
-
-    @property
-    def undetermined_mask(self) -> Bool[Array, " names"]:
-        """`undetermined` in the order of `names`, for use under `jit` and `vmap`."""
-        return self._estimate.undetermined
 
     @property
     def undetermined(self) -> tuple[str, ...]:
         """The parameters that the data cannot separate, or that have no effect."""
-        mask = self.undetermined_mask
-        if is_traced(mask) or mask.ndim > 1:
-            raise ValueError(
-                "undetermined gives names only for a single, concrete fit. "
-                "Under jit, or for a batch of fits, use undetermined_mask."
-            )
-        return tuple(name for name, flag in zip(self.names, np.asarray(mask), strict=True) if flag)
+        return self._named(self.undetermined_mask, "undetermined")
 
     @property
-    def residuals(self) -> Float[Array, "*data"]:
-        """`(y - model) / sigma`, or `y - model` when no `sigma` was given."""
+    def undetermined_mask(self) -> Bool[Array, " labels"]:
+        """`undetermined` in the order of `labels`, for use under `jit` and `vmap`."""
+        return self._estimate.undetermined
+
+    @property
+    def at_bound(self) -> tuple[str, ...]:
+        """The parameters that ended on a bound. `interval` describes them, and `errors` do not."""
+        return self._named(self.at_bound_mask, "at_bound")
+
+    @property
+    def at_bound_mask(self) -> Bool[Array, " labels"]:
+        """`at_bound` in the order of `labels`, for use under `jit` and `vmap`."""
+        return self._estimate.at_bound
+
+    @property
+    def residuals(self) -> PyTree:
+        """`y - model` over its standard deviation if that is known, and NaN where skipped."""
         return self._estimate.residuals
 
     @property
@@ -102,44 +109,130 @@ class FitResult(eqx.Module):
         return self._estimate.steps
 
     @property
+    def minima(self) -> Float[Array, " starts"]:
+        """The loss that was reached from each start. It has no derivative."""
+        return self._estimate.minima
+
+    @property
     def x(self) -> PyTree:
         """The `x` that was fitted."""
-        return self._problem.x
+        return self._problem.data.x
 
     @property
-    def y(self) -> Float[Array, "*data"]:
+    def y(self) -> PyTree:
         """The `y` that was fitted."""
-        return self._problem.y
+        return self._problem.data.y
 
     @property
-    def sigma(self) -> Float[Array, "..."] | None:
-        """The `sigma` that was given, if any."""
-        return self._problem.sigma
+    def sigma(self) -> PyTree:
+        """The `sigma` that was given, if any, in the structure of `y`."""
+        return self._problem.data.sigma
 
-    def predict(self, x: PyTree) -> Array:
+    @property
+    def knows_noise(self) -> bool:
+        """Whether `residuals` are in standard deviations, rather than in the units of `y`."""
+        return self._problem.knows_noise
+
+    def predict(self, x: PyTree) -> PyTree:
         """Return the model at `x`, with the fitted parameters."""
-        return _predict(self._problem.model, self.params, as_points(x))
+        self._check_single("predict")
+        return _predict(self._problem, self.params, as_numbers(x, "x"))
+
+    def band(self, x: PyTree) -> tuple[PyTree, PyTree]:
+        """Return the model at `x`, and its standard error."""
+        self._check_single("band")
+        return _band(self._problem, self._estimate.spread, as_numbers(x, "x"))
+
+    def derived(self, function: Callable[[dict[str, Array]], PyTree]) -> tuple[PyTree, PyTree]:
+        """Return `function(params)` and its standard error, which allows for correlations.
+
+        The error is infinite where the data do not determine the value. The real and imaginary
+        parts of a complex value have the real and imaginary parts of its error.
+        """
+        self._check_single("derived")
+        parameters = self._problem.parameters
+        return self._estimate.spread.propagate(lambda point: function(parameters.at(point)))
+
+    def profile(self, label: str, values: Float[ArrayLike, " values"]) -> Float[Array, " values"]:
+        """Return the rise of χ² with one parameter held at each value and the others fitted.
+
+        It is 1 at one standard error, and NaN where such a fit does not converge.
+        """
+        return profile_at(*self._holding(label, "profile"), as_grid(values, "values"))
+
+    def interval(self, label: str, confidence: float = _ONE_SIGMA) -> Float[Array, "2"]:
+        """Return the lower and upper ends of a profile-likelihood interval.
+
+        Unlike `errors`, it follows a skewed χ² and respects bounds. An open end is infinite.
+
+        Raises:
+            SolverError: If the fits along the profile fail, or find a better minimum.
+        """
+        level = as_real(confidence, "confidence", 0)
+        if not is_traced(level) and not 0 < level < 1:
+            raise ValueError(f"confidence is {level}, but must lie between 0 and 1, as 0.95 does.")
+        ends = nan_unless(
+            self.converged, profile_interval(*self._holding(label, "interval"), level)
+        )
+        if not is_traced(ends) and np.isnan(ends).any():
+            raise SolverError(
+                f"The interval of {label} was not found: the fit has not reached the lowest "
+                "minimum, or fits with that parameter held do not converge. Look at profile(), "
+                "and try other starts, or bounds that keep the model finite."
+            )
+        return ends
+
+    def to_dict(self) -> dict[str, Any]:
+        """Return the outcome as dicts, lists and Python numbers."""
+        names = ["params", "errors", "labels", "covariance", "fixed"]
+        names += [n + "_mask" * bool(self.converged.ndim) for n in ("undetermined", "at_bound")]
+        names += ["reduced_chi2", "converged", "steps", "residuals"]
+        return {name: plain(getattr(self, name)) for name in names}
+
+    def to_json(self) -> str:
+        """Return `to_dict` as strict JSON, with null for NaN and infinity."""
+        return as_json(self.to_dict())
 
     def __repr__(self) -> str:
-        converged = self.converged
-        if is_traced(self._estimate) or not eqx.is_array(converged):
+        converged, estimate = self.converged, self._estimate
+        if is_traced(estimate) or not eqx.is_array(converged):
             return f"FitResult(names={self.names})"
         if converged.ndim:
             return (
                 f"FitResult(names={self.names}): a batch of shape {converged.shape}, "
                 f"in which {np.count_nonzero(~converged)} did not converge"
             )
-        return report(
-            {name: (float(self.params[name]), float(self.errors[name])) for name in self.names},
-            fixed=self.fixed,
-            undetermined=self.undetermined,
-            reduced_chi2=float(self.reduced_chi2),
-            weighted=self.sigma is not None,
-            converged=bool(converged),
-            steps=int(self.steps),
-        )
+        return report(self._problem, jax.device_get(estimate))
+
+    def _named(self, mask: Array, what: str) -> tuple[str, ...]:
+        if is_traced(mask) or mask.ndim > 1:
+            raise ValueError(
+                f"{what} gives names only for a single, concrete fit. "
+                f"Under jit, or for a batch of fits, use {what}_mask."
+            )
+        owners = self._problem.parameters.owners
+        return tuple(dict.fromkeys(owners[i] for i in np.flatnonzero(mask)))
+
+    def _check_single(self, what: str) -> None:
+        if self.converged.ndim:
+            raise ValueError(
+                f"{what}() takes one fit, and this is a batch. "
+                f"Write jax.vmap(lambda fit: fit.{what}(...))(result)."
+            )
+
+    def _holding(self, label: str, what: str) -> tuple[Problem, Spread, Any]:
+        self._check_single(what)
+        free = [self.labels[i] for i in self._problem.parameters.free]
+        if label not in free:
+            raise ValueError(f"label is {label!r}, but the fitted numbers are {free}.")
+        inputs = eqxi.nondifferentiable((self._problem, self._estimate.spread), name=f"{what}()")
+        return inputs[0], inputs[1], np.int32(free.index(label))
+
+
+_predict = jax.jit(Problem.predict)
 
 
 @jax.jit
-def _predict(model: Closure, params: dict[str, Array], x: PyTree) -> Array:
-    return model(params, x)
+@full_precision
+def _band(problem: Problem, spread: Spread, x: PyTree) -> tuple[PyTree, PyTree]:
+    return spread.propagate(lambda point: problem.predict(problem.parameters.at(point), x))

@@ -1,24 +1,24 @@
-"""Levenberg-Marquardt in trust-region form, with bounds, as an Optimistix solver.
+"""Levenberg-Marquardt in trust-region form, with bounds.
 
-Optimistix's own `LevenbergMarquardt` has no bounds and damps every parameter alike, whatever
+Optimistix's `LevenbergMarquardt` has no bounds and damps every parameter alike, whatever
 its unit. A change of variables could supply both, but could neither start nor end on a bound.
 
 Lengths are measured by their effect on the residuals, so no unit or offset enters.
 """
 
 import dataclasses
-from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import optimistix as optx
+import numpy as np
 from jaxtyping import Array
 
 from dqme._precision import epsilon
 from dqme.fitting.linear import column_norms, or_one
-from dqme.fitting.problem import Bounds
+from dqme.fitting.parameters import Bounds
+from dqme.fitting.problem import Residuals, with_jacobian
 from dqme.fitting.step import boxed_step
 
 # A rate or an amplitude of exactly zero is often a saddle with no way back. So a step covers
@@ -34,6 +34,7 @@ _STALLED_TOLERANCE = 0.02
 class State(eqx.Module):
     """What is known at the best point so far, and the point to try next."""
 
+    point: Array
     residuals: Array
     jacobian: Array
     scale: Array
@@ -44,11 +45,36 @@ class State(eqx.Module):
     converged: Array
     finished: Array
 
+    def sum_of_squares(self) -> Array:
+        """Return χ² at the best point."""
+        return jnp.sum(self.residuals**2, axis=-1)
 
-class BoundedLevenbergMarquardt(optx.AbstractLeastSquaresSolver):
-    """Minimises a function that returns its residuals, with their Jacobian as auxiliary output.
 
-    Each step calls it once, the first at the start, so the model is compiled only once.
+def initial_states(starts: Array, size: int) -> State:
+    """Return a stack of searches that have not begun, for `size` residuals."""
+    count, free = starts.shape
+
+    def zeros(*shape: int, dtype: Any = starts.dtype) -> Any:
+        return np.zeros((count, *shape), dtype)
+
+    return State(
+        point=starts,
+        residuals=zeros(size),
+        jacobian=zeros(size, free),
+        scale=zeros(free),
+        radius=zeros(),
+        trial=starts,
+        approaches=zeros(free, dtype=np.int32),
+        steps=zeros(dtype=np.int32) - 1,
+        converged=zeros(dtype=bool),
+        finished=zeros(dtype=bool),
+    )
+
+
+class LevenbergMarquardt(eqx.Module):
+    """Minimises a sum of squares within bounds.
+
+    Each step calls the function once, the first at the start, so the model is compiled only once.
     `tolerance` is in standard errors, and `data_norm` sets the rounding error of the residuals.
     """
 
@@ -56,55 +82,26 @@ class BoundedLevenbergMarquardt(optx.AbstractLeastSquaresSolver):
     data_norm: Array
     tolerance: Array
     max_steps: Array
-    # Optimistix requires these of every solver. They are unused, since they depend on units.
-    rtol: float = eqx.field(default=0.0, kw_only=True)
-    atol: float = eqx.field(default=0.0, kw_only=True)
-    norm: Callable[..., Array] = eqx.field(default=optx.two_norm, kw_only=True)
 
-    def init(
-        self, fn: Any, y: Array, args: Any, options: Any, f_struct: Any, aux_struct: Any, tags: Any
-    ) -> State:
-        return State(
-            residuals=jnp.zeros(f_struct.shape, y.dtype),
-            jacobian=jnp.zeros(aux_struct.shape, y.dtype),
-            scale=jnp.zeros_like(y),
-            radius=jnp.zeros((), y.dtype),
-            trial=y,
-            approaches=jnp.zeros(y.shape, int),
-            steps=jnp.array(-1),
-            converged=jnp.array(False),
-            finished=jnp.array(False),
-        )
+    def run(self, residuals: Residuals, states: State) -> State:
+        """Take each of a stack of searches on, until it ends or has taken `max_steps` in all."""
 
-    def step(
-        self, fn: Any, y: Array, args: Any, options: Any, state: State, tags: Any
-    ) -> tuple[Array, State, Array]:
-        y, state = self._judge_trial(y, state, *fn(state.trial, args))
-        return y, self._choose_trial(y, state), state.jacobian
+        def step(state: State) -> State:
+            found = with_jacobian(residuals, state.trial)
+            return self._choose_trial(self._judge_trial(state, *found))
 
-    def terminate(
-        self, fn: Any, y: Array, args: Any, options: Any, state: State, tags: Any
-    ) -> tuple[Array, Any]:
-        return state.finished, optx.RESULTS.successful
+        def search(state: State) -> State:
+            return jax.lax.while_loop(
+                lambda s: ~s.finished & (s.steps < self.max_steps), step, state
+            )
 
-    def postprocess(
-        self,
-        fn: Any,
-        y: Array,
-        aux: Array,
-        args: Any,
-        options: Any,
-        state: State,
-        tags: Any,
-        result: Any,
-    ) -> tuple[Array, Array, dict[str, Any]]:
-        return y, aux, {}
+        if len(states.point) > 1:
+            return jax.vmap(search)(states)
+        return jax.tree.map(lambda x: x[None], search(jax.tree.map(lambda x: x[0], states)))
 
-    def _judge_trial(
-        self, point: Array, state: State, residuals: Array, jacobian: Array
-    ) -> tuple[Array, State]:
+    def _judge_trial(self, state: State, residuals: Array, jacobian: Array) -> State:
         """Move to the trial point if it is better, and adapt the radius to how well it did."""
-        first, step = state.steps < 0, state.trial - point
+        first, step = state.steps < 0, state.trial - state.point
         change = state.jacobian @ step
         # Differences of squares, factored so that a small fall survives beside a large χ².
         promised = -change @ (2 * state.residuals + change)
@@ -124,13 +121,14 @@ class BoundedLevenbergMarquardt(optx.AbstractLeastSquaresSolver):
         # away. The memory shrinks with the misfit, or a start far too large would freeze it.
         memory = state.scale * misfit / or_one(jnp.linalg.norm(state.residuals))
         moved = (state.trial, residuals, jacobian, jnp.maximum(norms, memory))
-        stayed = (point, state.residuals, state.jacobian, state.scale)
+        stayed = (state.point, state.residuals, state.jacobian, state.scale)
         accept = (gain > 1e-4) | first
         point, residuals, jacobian, scale = jax.tree.map(
             lambda new, old: jnp.where(accept, new, old), moved, stayed
         )
-        return point, dataclasses.replace(
+        return dataclasses.replace(
             state,
+            point=point,
             residuals=residuals,
             jacobian=jacobian,
             scale=scale,
@@ -140,9 +138,9 @@ class BoundedLevenbergMarquardt(optx.AbstractLeastSquaresSolver):
             finished=first & ~usable,
         )
 
-    def _choose_trial(self, point: Array, state: State) -> State:
+    def _choose_trial(self, state: State) -> State:
         """Propose the next point, and decide whether there is any need for it."""
-        scale = or_one(state.scale)
+        point, scale = state.point, or_one(state.scale)
         gradient = state.residuals @ state.jacobian / scale
         pinned = self.bounds.pins(point, gradient)
         landing = state.approaches >= _APPROACHES_BEFORE_LANDING
@@ -172,5 +170,5 @@ class BoundedLevenbergMarquardt(optx.AbstractLeastSquaresSolver):
             trial=trial,
             approaches=jnp.where((step <= lower) | (step >= upper), state.approaches + 1, 0),
             converged=~state.finished & (arrived | (stalled & level)),
-            finished=state.finished | arrived | stalled | (state.steps >= self.max_steps),
+            finished=state.finished | arrived | stalled,
         )

@@ -236,7 +236,6 @@ def test_single_precision_agrees_with_double():
         ({"x": X[1:]}, r"x has shape \(40,\), but y has shape \(41,\)"),
         ({"y": np.where(X == 0, np.nan, Y)}, r"y\[20\] is NaN"),
         ({"x": np.where(X == 0, np.nan, X)}, r"x\[20\] is NaN"),
-        ({"y": Y * 1j}, "y is complex"),
         ({"x": X[:4], "y": Y[:4]}, "y has 4 points"),
         ({"sigma": 0}, "sigma is 0.0, but must be positive"),
         ({"sigma": np.abs(X)}, r"sigma\[20\] is 0.0"),

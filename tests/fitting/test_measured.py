@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 import dqme
-from examples import fit_dark_resonance, fit_g2, fit_pulsed_odmr
+from examples import fit_dark_resonance, fit_g2, fit_pulsed_odmr, fit_rabi
 
 DATA = Path(os.environ.get("DQME_DATA", Path(__file__).parents[3] / "shared" / "data"))
 
@@ -55,6 +55,15 @@ def test_pulsed_odmr_of_an_nv_centre():
 
 
 @measured
+def test_rabi_oscillations_of_an_nv_centre():
+    result = fit_rabi.analyse(*fit_rabi.load(DATA / "nv_rabi.dat"))
+    assert_reproduces(
+        result, rabi=(1.37759, 0.00518), dephasing=(1.8992, 0.0738), delay=(0.08114, 0.00236)
+    )
+    assert result.reduced_chi2 == pytest.approx(2.776, abs=1e-3)
+
+
+@measured
 def test_antibunching_of_an_nv_centre():
     result = fit_g2.analyse(*fit_g2.load(DATA / "nv_g2.dat"))
     assert_reproduces(
@@ -92,7 +101,7 @@ def test_instrument_files_read_as_numpy_reads_them(file, names):
     np.testing.assert_array_equal(list(table), np.loadtxt(DATA / file, unpack=True))
 
 
-@pytest.mark.parametrize("example", [fit_dark_resonance, fit_g2, fit_pulsed_odmr])
+@pytest.mark.parametrize("example", [fit_dark_resonance, fit_g2, fit_pulsed_odmr, fit_rabi])
 def test_an_example_recovers_the_values_it_simulated(example):
     result = example.analyse(*example.simulate())
     assert result.converged
