@@ -46,7 +46,8 @@ def run():
     error = value.result.errors.max()
     if not np.abs(value.result.expects - exact).max() <= 4 * error:
         sys.exit("jumps: the mean is more than four standard errors from the master equation")
-    peer = measure(lambda: with_qutip("csr", method="vern7"))
+    # Diagonalising is its fastest integrator here, several times the speed of its default.
+    peer = measure(lambda: with_qutip("csr", method="diag"))
     tolerance = 4 * np.sqrt(2) * error / np.abs(exact).max()
     compare(
         "jumps", value, "QuTiP", peer, tolerance=tolerance, needed=5, answer=lambda r: r.expects
