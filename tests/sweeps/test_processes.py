@@ -1,0 +1,150 @@
+"""Sweeps in processes of their own: over several devices, over two hosts, and killed."""
+
+import os
+import signal
+import socket
+import subprocess
+import sys
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import dqme
+
+pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="needs SIGKILL and Gloo")
+
+COMMON = """
+import os, pathlib, signal, sys
+import jax, jax.numpy as jnp, numpy as np
+import dqme
+from dqme.sweeps.program import BatchProgram
+
+X, N = np.linspace(0, 1, 7), np.arange(3)
+GRID, WANTED = {"x": X, "n": N}, np.sin(X[:, None] + N)
+folder = pathlib.Path(sys.argv[1])
+
+def function(x, n):
+    return jnp.sin(x + n)
+
+def close(a, b):
+    np.testing.assert_allclose(a, b, rtol=1e-12)
+"""
+
+SHARDED_THEN_KILLED = """
+jax.config.update("jax_num_cpu_devices", 3)
+devices, shards, key = jax.devices(), [], jax.random.key(0)
+
+def watched(x, n):
+    y = function(x, n) + 0 * jax.random.normal(key)
+    jax.debug.inspect_array_sharding(y, callback=lambda s: shards.append(s.shard_shape((6,))))
+    return y
+
+close(dqme.sweep(watched, GRID, batch_size=5, devices=devices), WANTED)
+assert set(shards) == {(2,)}, shards
+shards.clear()
+total = lambda x: dqme.sweep(watched, {"x": x, "n": N}, batch_size=5, devices=devices).sum()
+close(jax.grad(total)(X), np.cos(X[:, None] + N).sum(axis=1))
+assert set(shards) == {(2,)}, shards
+for chosen in (devices[1:], devices[:2]):
+    close(dqme.sweep(function, GRID, batch_size=6, devices=chosen), WANTED)
+
+# The worst moment: the third batch is written, but does not yet have its name.
+def replace(source, target, replace=os.replace):
+    if target.name.startswith("000000000012"):
+        os.kill(os.getpid(), signal.SIGKILL)
+    replace(source, target)
+
+os.replace = replace
+dqme.sweep(function, GRID, batch_size=6, devices=devices, checkpoint=folder)
+"""
+
+HOST = """
+import functools
+from jax._src.lib import _jax
+
+# Gloo would listen on the address of the machine's name, and JAX has no option for it.
+gloo = functools.partial(_jax.make_gloo_tcp_collectives, hostname="127.0.0.1")
+_jax.make_gloo_tcp_collectives = gloo
+address, rank = sys.argv[2], int(sys.argv[3])
+jax.config.update("jax_num_cpu_devices", 2)
+jax.distributed.initialize(
+    address, 2, rank, coordinator_bind_address=address, cluster_detection_method="deactivate",
+    initialization_timeout=60, shutdown_timeout_seconds=60,
+)
+sweep = functools.partial(dqme.sweep, batch_size=8, devices=jax.devices())
+
+def refused(message, *args, **kwargs):
+    try:
+        sweep(*args, **kwargs)
+    except ValueError as error:
+        assert message in str(error), error
+    else:
+        raise AssertionError(message)
+
+weights, key = jnp.array([1.0, 2.0]), jax.random.key(0)
+closure = lambda x, n: function(x, n) * weights + 0 * jax.random.normal(key)
+close(sweep(closure, GRID), WANTED[..., None] * [1, 2])
+total = lambda k: sweep(lambda x, n: k * function(x, n), GRID).sum()
+close(jax.jit(jax.grad(total))(1.0), WANTED.sum())
+
+close(sweep(function, GRID, checkpoint=folder), WANTED)
+if rank == 0:
+    (folder / "000000000008-000000000016.batch").write_bytes(b"damaged")
+computed, call = [], BatchProgram.__call__
+BatchProgram.__call__ = lambda self, points: computed.extend(points) or call(self, points)
+close(sweep(function, GRID, checkpoint=folder), WANTED)
+assert computed == list(range(8, 16)), computed
+
+refused("another grid", function, {"x": X + 1, "n": N}, checkpoint=folder)
+refused("another function", lambda x, n: x + n, GRID, checkpoint=folder)
+refused("different sweeps", function, {"x": X + rank, "n": N})
+jax.distributed.shutdown()
+"""
+
+
+def run(script, *argument_lists):
+    """Run one process for each list of arguments, all at once; return their codes and errors."""
+    processes = [
+        subprocess.Popen(
+            [sys.executable, "-c", COMMON + script, *map(str, arguments)],
+            env=os.environ | {"JAX_PLATFORMS": "cpu"},
+            stderr=subprocess.PIPE,
+            text=True,
+        )
+        for arguments in argument_lists
+    ]
+    try:
+        errors = "\n".join(process.communicate(timeout=120)[1] for process in processes)
+    finally:
+        for process in processes:
+            process.kill()
+            process.wait()
+    return [process.returncode for process in processes], errors
+
+
+def test_a_sweep_killed_on_three_devices_resumes_on_one(tmp_path):
+    codes, errors = run(SHARDED_THEN_KILLED, [tmp_path])
+    assert codes == [-signal.SIGKILL], errors
+    kept = {file: file.stat().st_mtime_ns for file in tmp_path.glob("*.batch")}
+    assert (len(kept), len(list(tmp_path.glob("*.partial")))) == (2, 1)
+
+    def function(x, n):
+        return jnp.sin(x + n)
+
+    grid = {"x": np.linspace(0, 1, 7), "n": np.arange(3)}
+    resumed = dqme.sweep(function, grid, batch_size=10, checkpoint=tmp_path)
+    np.testing.assert_array_equal(resumed, dqme.sweep(function, grid, batch_size=10))
+    assert all(file.stat().st_mtime_ns == time for file, time in kept.items())
+    new = {file.name for file in tmp_path.iterdir() if file not in kept}
+    assert new == {"sweep.json", "000000000012-000000000021.batch"}
+
+
+def test_two_processes_share_a_sweep_and_only_the_first_writes(tmp_path):
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        address = f"127.0.0.1:{probe.getsockname()[1]}"
+    # A folder for each, as on hosts with no shared file system.
+    codes, errors = run(HOST, *([tmp_path / str(rank), address, rank] for rank in range(2)))
+    assert codes == [0, 0], errors
+    assert [folder.name for folder in tmp_path.iterdir()] == ["0"]
