@@ -7,7 +7,7 @@ from jax.extend.core import Jaxpr, Literal, jaxprs_in_params
 
 from dqme._checks import as_count
 
-# For each device. Past these, a batch leaves a CPU's cache and gains nothing.
+# For each device: enough to hide the cost of a call, and little beside any memory.
 _BYTES = 2**26
 _POINTS = 4096
 

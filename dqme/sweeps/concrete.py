@@ -37,6 +37,7 @@ class Run:
         with progress_bar(devices.leads and progress, grid.size, "point") as bar:
             # Not `update`, which would count the stored points towards the speed.
             bar.n = bar.initial = bar.last_print_n = int(self._done.sum())
+            bar.refresh()
             for start, stop in self._missing():
                 batch = self._program(np.arange(start, stop))
                 for column, rows in zip(self.columns, batch, strict=True):

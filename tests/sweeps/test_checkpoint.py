@@ -60,10 +60,11 @@ def test_a_finished_sweep_is_only_read(folder, computed):
     assert (computed, contents(folder)) == ([], before)
 
 
-def test_version_1_opens_and_is_completed(tmp_path):
+def test_version_1_opens_and_is_completed(tmp_path, capsys):
     folder = Path(shutil.copytree(VERSION_1, tmp_path / "old"))
     before = contents(folder)
-    assert_right(dqme.sweep(function, GRID, batch_size=4, checkpoint=folder))
+    assert_right(dqme.sweep(function, GRID, batch_size=4, checkpoint=folder, progress=True))
+    assert "11/15" in capsys.readouterr().err
     after = contents(folder)
     assert len(before) == 4
     assert before.items() < after.items()
