@@ -1,36 +1,55 @@
 """Columns of a file, by position or by name."""
 
 import operator
+import unicodedata
 from collections.abc import Iterator, Sequence
 
 import numpy as np
 
 
-def _key(name: str) -> str:
-    return name.strip().casefold()
-
-
 class Table:
     """The columns that `read_table` found: `table[0]`, `table["Signal"]`, `table.names`.
 
-    A column is a NumPy array, of floats or else of strings. Iterating gives the columns, so
-    `x, y = table` unpacks a file of two, and `len` counts them.
+    A column is a NumPy array of floats, complex numbers or strings. Iterating gives the columns,
+    so `x, y = table` unpacks a file of two, and `len` counts them.
 
     >>> table = dqme.Table(["Time (s)", "Signal"], [np.array([0.0, 1.0]), np.array([5.0, 3.0])])
     >>> table["signal"]
     array([5., 3.])
     """
 
-    def __init__(self, names: Sequence[str], columns: Sequence[np.ndarray]) -> None:
-        if len(names) != len(columns):
-            raise ValueError(f"names has length {len(names)}, but columns has {len(columns)}.")
+    def __init__(
+        self,
+        names: Sequence[str],
+        columns: Sequence[np.ndarray],
+        *,
+        units: Sequence[str] | None = None,
+        comments: Sequence[str] = (),
+    ) -> None:
         self._names = tuple(names)
+        self._units = ("",) * len(names) if units is None else tuple(units)
+        self._comments = tuple(comments)
         self._columns = tuple(np.asarray(column) for column in columns)
+        for argument, labels in (("names", self._names), ("units", self._units)):
+            if len(labels) != len(columns):
+                raise ValueError(
+                    f"{argument} has length {len(labels)}, but columns has {len(columns)}."
+                )
 
     @property
     def names(self) -> tuple[str, ...]:
         """The header of each column, or "" where it has none."""
         return self._names
+
+    @property
+    def units(self) -> tuple[str, ...]:
+        """Each column's cell in the row of units, without brackets, or "" where it has none."""
+        return self._units
+
+    @property
+    def comments(self) -> tuple[str, ...]:
+        """The lines that are neither header nor data: titles, settings, comments and footers."""
+        return self._comments
 
     def __len__(self) -> int:
         return len(self._columns)
@@ -39,36 +58,40 @@ class Table:
         return (self[i] for i in range(len(self)))
 
     def __contains__(self, name: object) -> bool:
-        return isinstance(name, str) and bool(self._matches(name))
+        return isinstance(name, str) and bool(_matches(self.names, name))
 
     def __getitem__(self, column: int | str) -> np.ndarray:
         # A copy, so that `x = table[0]; x *= 1e-6` does not change the table.
-        return self._columns[self._position(column)].copy()
+        return self._columns[position(self.names, column)].copy()
 
     def __repr__(self) -> str:
-        return f"Table({self._listing()})"
+        return f"Table({_listing(self.names)})"
 
-    def _listing(self) -> str:
-        return ", ".join(f"{i}: {name!r}" for i, name in enumerate(self.names))
 
-    def _matches(self, name: str) -> list[int]:
-        # The exact name first, because "t" and "T" may both be columns.
-        exact = [i for i, other in enumerate(self.names) if other == name.strip()]
-        return exact or [i for i, other in enumerate(self.names) if _key(other) == _key(name)]
+def key(name: str) -> str:
+    """Return what is compared of a name. Unicode has two each of µ and Ω, and many spaces."""
+    return " ".join(unicodedata.normalize("NFKC", name).casefold().split())
 
-    def _position(self, column: int | str) -> int:
-        if not isinstance(column, str):
-            if not -len(self) <= operator.index(column) < len(self):
-                raise NoSuchColumn(
-                    f"There is no column {column}. The columns are {self._listing()}."
-                )
-            return column
-        matches = self._matches(column)
-        if not matches:
-            raise NoSuchColumn(f"There is no column {column!r}. The columns are {self._listing()}.")
-        if len(matches) > 1:
-            raise NoSuchColumn(f"Columns {matches} are all named {column!r}. Use a position.")
+
+def position(names: Sequence[str], column: int | str) -> int:
+    if not isinstance(column, str):
+        if -len(names) <= operator.index(column) < len(names):
+            return operator.index(column) % len(names)
+    elif len(matches := _matches(names, column)) == 1:
         return matches[0]
+    elif matches:
+        raise NoSuchColumn(f"Columns {matches} are all named {column!r}. Use a position.")
+    raise NoSuchColumn(f"There is no column {column!r}. The columns are {_listing(names)}.")
+
+
+def _matches(names: Sequence[str], name: str) -> list[int]:
+    # The exact name first, because "t" and "T" may both be columns.
+    exact = [i for i, other in enumerate(names) if other == name.strip()]
+    return exact or [i for i, other in enumerate(names) if key(other) == key(name)]
+
+
+def _listing(names: Sequence[str]) -> str:
+    return ", ".join(f"{i}: {name!r}" for i, name in enumerate(names))
 
 
 class NoSuchColumn(KeyError, IndexError, ValueError):
