@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV := .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint bench
+.PHONY: demo test lint docs gallery bench
 
 demo: $(VENV)/.plot
 	$(BIN)/python examples/fit_dark_resonance.py
@@ -14,6 +14,13 @@ lint: $(VENV)/.lint $(VENV)/.test
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+docs: $(VENV)/.docs
+	$(BIN)/mkdocs build
+
+gallery: $(VENV)/.test
+	set -e; for script in examples/*.py; do $(BIN)/python $$script; done
+	$(BIN)/python docs/gallery.py
 
 bench: $(VENV)/.bench
 	$(BIN)/python -m benchmarks $(WORKLOADS)

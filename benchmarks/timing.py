@@ -10,6 +10,8 @@ import jax
 import numpy as np
 from threadpoolctl import threadpool_limits
 
+from benchmarks.operations import count_operations
+
 
 class Timing(NamedTuple):
     result: Any
@@ -62,6 +64,20 @@ def compare(name, ours, peer_name, peer, *, tolerance, needed, answer=lambda res
         f"{peer_name} {duration(peer.best)}; agree to {error:.0e}",
         flush=True,
     )
+
+
+def gradient_cost(value, gradient):
+    """Print what a gradient costs beside the value alone."""
+    times = f"{duration(gradient.best)}, first call {duration(gradient.first)}"
+    note(f"gradient: {gradient.best / value.best:.1f}x the value ({times})")
+
+
+def arithmetic(call, timing):
+    """Print the rate of arithmetic, as a share of this machine's rate for a matrix product."""
+    matrix, square = jax.numpy.ones((2000, 2000)), jax.jit(lambda a: a @ a)
+    peak = 2 * len(matrix) ** 3 / measure(lambda: square(matrix), seconds=0.3).best
+    rate = count_operations(call) / timing.best
+    note(f"{rate / 1e9:.3g} GFLOP/s: {rate / peak:.1%} of a matrix product's {peak / 1e9:.0f}")
 
 
 def growth(what, small, large):

@@ -3,6 +3,7 @@
 import importlib
 from types import ModuleType
 
+from dqme import _threads as _threads
 from dqme import baths, losses, methods, signals, units
 from dqme._failure import SolverError, Status
 from dqme.control import (
@@ -58,6 +59,7 @@ from dqme.operators.standard import (
     transition,
 )
 from dqme.operators.states import basis, coherent, density_matrix, thermal_state
+from dqme.operators.wigner import wigner
 from dqme.spectra.correlation import correlation, g1, g2
 from dqme.spectra.disorder import disorder_average
 from dqme.spectra.response import broaden
@@ -88,6 +90,7 @@ __all__ = [
     "SweepWarning",
     "Table",
     "Trajectories",
+    "_threads",
     "absorption_spectrum",
     "basis",
     "baths",
@@ -156,6 +159,7 @@ __all__ = [
     "units",
     "unvec",
     "vec",
+    "wigner",
     "zassenhaus",
 ]
 

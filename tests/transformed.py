@@ -113,6 +113,7 @@ def floquet_markov(p):
 
 FUNCTIONS = {
     "algebra": algebra,
+    "wigner": lambda p: dqme.wigner(moved(RHO, p), [p[0], 1], [p[1], -0.5]),
     "coherent": lambda p: dqme.coherent(4, 0.5 + p[0] + 1j * p[1]),
     "thermal_state": lambda p: dqme.thermal_state(moved(DEGENERATE, p), 0.4 + p[1]),
     "entropy": lambda p: dqme.entropy(moved(DEGENERATE, p)),

@@ -5,7 +5,13 @@ import jax
 import numpy as np
 
 from benchmarks.spins import DECAY, TIMES, magnetisation
-from benchmarks.timing import compare, duration, growth, measure, note
+from benchmarks.timing import (
+    arithmetic,
+    compare,
+    gradient_cost,
+    growth,
+    measure,
+)
 
 SPINS = 8
 
@@ -37,6 +43,7 @@ def run():
     compare("chain", value, "dynamiqs", measure(lambda: theirs(1.0)), tolerance=1e-7, needed=2)
     slope = jax.jit(jax.value_and_grad(lambda field: ours(field).sum()))
     gradient = measure(lambda: slope(1.0))
-    note(f"with the gradient: {duration(gradient.best)}, first call {duration(gradient.first)}")
+    gradient_cost(value, gradient)
     longer = jax.jit(lambda field: magnetisation(SPINS, field, np.linspace(0, 50, 501)))
     growth("times and span", value, measure(lambda: longer(1.0)))
+    arithmetic(lambda: ours(1.0), value)

@@ -6,7 +6,15 @@ import jax.numpy as jnp
 import numpy as np
 
 import dqme
-from benchmarks.timing import compare, duration, growth, measure, note
+from benchmarks.timing import (
+    arithmetic,
+    compare,
+    duration,
+    gradient_cost,
+    growth,
+    measure,
+    note,
+)
 
 DETUNINGS = np.linspace(-5, 5, 1000)
 TIMES = np.linspace(0, 20, 201)
@@ -47,7 +55,9 @@ def run():
     compare("chevron", value, "dynamiqs", timed(with_dynamiqs, DETUNINGS), tolerance=1e-8, needed=3)
     peer = timed(gradient(with_dynamiqs), DETUNINGS)
     compare("chevron, gradient", slope, "dynamiqs", peer, tolerance=1e-8, needed=15)
+    gradient_cost(value, slope)
     traced = timed(with_dqme, DETUNINGS, TIMES)
     note(f"traced times: {duration(traced.best)}, first call {duration(traced.first)}")
     growth("detunings", value, timed(with_dqme, np.linspace(-5, 5, 10000)))
     growth("times", value, timed(lambda d: with_dqme(d, np.linspace(0, 200, 2001)), DETUNINGS))
+    arithmetic(lambda: with_dqme(DETUNINGS), value)

@@ -1,10 +1,11 @@
 """A whole fit of six parameters to a simulated dark resonance of 42 points."""
 
+import jax
 import numpy as np
 import qutip
 import scipy.optimize
 
-from benchmarks.timing import compare, measure
+from benchmarks.timing import arithmetic, compare, gradient_cost, growth, measure
 from examples import fit_dark_resonance as example
 
 X, Y = map(np.asarray, example.simulate())
@@ -33,3 +34,8 @@ def run():
     relative = np.array(list(ours.result.params.values())) / peer.result
     ours, peer = ours._replace(result=relative), peer._replace(result=np.ones(6))
     compare("fit", ours, "SciPy with QuTiP", peer, tolerance=1e-2, needed=50)
+    influence = jax.jit(jax.grad(lambda y: example.analyse(X, y).params["center"]))
+    gradient_cost(ours, measure(lambda: influence(Y)))
+    x, y = np.repeat(X, 10), np.repeat(Y, 10)
+    growth("points", ours, measure(lambda: example.analyse(x, y)))
+    arithmetic(lambda: example.analyse(X, Y).params, ours)

@@ -7,7 +7,13 @@ import numpy as np
 import qutip
 
 import dqme
-from benchmarks.timing import compare, duration, growth, measure, note
+from benchmarks.timing import (
+    arithmetic,
+    compare,
+    gradient_cost,
+    growth,
+    measure,
+)
 from benchmarks.workloads.spectrum import RATES, SIGMA, A, hamiltonian, qutip_jumps
 
 COUNT, DRIVE = 1000, 0.5
@@ -53,5 +59,6 @@ def run():
         "jumps", value, "QuTiP", peer, tolerance=tolerance, needed=5, answer=lambda r: r.expects
     )
     gradient = measure(lambda: final_and_gradient((DRIVE, RATES)))
-    note(f"with gradient: {duration(gradient.best)}, first call {duration(gradient.first)}")
+    gradient_cost(value, gradient)
     growth("trajectories", value, measure(lambda: photons(DRIVE, RATES, 10 * COUNT)))
+    arithmetic(lambda: photons(DRIVE, RATES).expects, value)

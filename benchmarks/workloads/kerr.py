@@ -5,26 +5,35 @@ import numpy as np
 import qutip
 
 import dqme
-from benchmarks.timing import compare, duration, measure, note
+from benchmarks.timing import arithmetic, compare, gradient_cost, growth, measure
 
-LOWER, ONE = np.diag(np.sqrt(np.arange(1.0, 12)), 1), np.eye(12)
-A, B = np.kron(LOWER, ONE), np.kron(ONE, LOWER)
-STATIC = sum(0.5 * c.T @ c + 0.1 * c.T @ c.T @ c @ c for c in (A, B)) + 0.5 * (A.T @ B + B.T @ A)
+LEVELS = 12
 
 
-def with_dqme(drive):
-    return dqme.steady_state(dqme.Lindblad(STATIC + drive * (A + A.T), [A, B]))
+def model(drive, levels=LEVELS):
+    lower, one = np.diag(np.sqrt(np.arange(1.0, levels)), 1), np.eye(levels)
+    a, b = np.kron(lower, one), np.kron(one, lower)
+    static = sum(0.5 * c.T @ c + 0.1 * c.T @ c.T @ c @ c for c in (a, b)) + 0.5 * (
+        a.T @ b + b.T @ a
+    )
+    return static + drive * (a + a.T), [a, b]
 
 
-def with_qutip(drive):
-    H, a, b = (qutip.Qobj(op).to("csr") for op in (STATIC + drive * (A + A.T), A, B))
-    return qutip.steadystate(H, [a, b]).full()
+@jax.jit
+def with_dqme(H, jumps):
+    return dqme.steady_state(dqme.Lindblad(H, jumps))
+
+
+def with_qutip(H, jumps):
+    H, *jumps = (qutip.Qobj(op).to("csr") for op in (H, *jumps))
+    return qutip.steadystate(H, jumps).full()
 
 
 def run():
-    ours = jax.jit(with_dqme)
-    value, peer = measure(lambda: ours(1.0)), measure(lambda: with_qutip(1.0), seconds=0)
+    small, large = model(1.0), model(1.0, 21)
+    value, peer = measure(lambda: with_dqme(*small)), measure(lambda: with_qutip(*small), seconds=0)
     compare("kerr", value, "QuTiP", peer, tolerance=1e-6, needed=10)
-    slope = jax.jit(jax.value_and_grad(lambda drive: dqme.expect(A.T @ A, ours(drive)).real))
-    gradient = measure(lambda: slope(1.0))
-    note(f"with the gradient: {duration(gradient.best)}, first call {duration(gradient.first)}")
+    slope = jax.jit(jax.grad(lambda drive: with_dqme(*model(drive))[0, 0].real))
+    gradient_cost(value, measure(lambda: slope(1.0)))
+    growth("matrix entries", value, measure(lambda: with_dqme(*large), seconds=0))
+    arithmetic(lambda: with_dqme(*small), value)

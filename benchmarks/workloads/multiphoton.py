@@ -5,7 +5,13 @@ import jax.numpy as jnp
 import numpy as np
 
 import dqme
-from benchmarks.timing import compare, duration, growth, measure, note
+from benchmarks.timing import (
+    arithmetic,
+    compare,
+    gradient_cost,
+    growth,
+    measure,
+)
 
 TUNNELLING, FREQUENCY, AMPLITUDE, HARMONICS = 0.2, 1.5, 1.0, 13
 DETUNINGS = np.linspace(-6, 6, 600)
@@ -44,7 +50,7 @@ def run():
         measure(lambda: slope(AMPLITUDE)),
     )
     compare("multiphoton", value, "NumPy", measure(with_numpy), tolerance=1e-6, needed=5)
-    cost = gradient.best / value.best
-    note(f"gradient: {cost:.1f}x the value, first call {duration(gradient.first)}")
+    gradient_cost(value, gradient)
     many = np.linspace(-6, 6, 6000)
     growth("detunings", value, measure(lambda: compiled(many, AMPLITUDE)))
+    arithmetic(lambda: compiled(DETUNINGS, AMPLITUDE), value)

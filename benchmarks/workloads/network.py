@@ -7,7 +7,16 @@ import numpy as np
 import qutip
 
 import dqme
-from benchmarks.timing import compare, duration, measure, note, peak_memory
+from benchmarks.timing import (
+    arithmetic,
+    compare,
+    duration,
+    gradient_cost,
+    growth,
+    measure,
+    note,
+    peak_memory,
+)
 
 ETA, CUTOFF, TEMPERATURE = 0.1, 150.0, 25.0  # meV
 
@@ -46,3 +55,8 @@ def run():
     ours, peer = measure(lambda: matrix(*model)), measure(lambda: with_qutip(*model))
     compare("network", ours, "QuTiP", peer, tolerance=1e-9, needed=200)
     note(f"200 sites, Pauli equation built and evolved: {duration(pauli.best)}, {memory}")
+    slope = jax.jit(jax.grad(lambda *model: (matrix(*model).real ** 2).sum()))
+    gradient_cost(ours, measure(lambda: slope(*model)))
+    larger = network(43)
+    growth("matrix entries", ours, measure(lambda: matrix(*larger)))
+    arithmetic(lambda: matrix(*model), ours)

@@ -5,7 +5,7 @@ import numpy as np
 import qutip
 
 import dqme
-from benchmarks.timing import compare, growth, measure
+from benchmarks.timing import arithmetic, compare, gradient_cost, growth, measure
 
 G0, GP, GM, E0, EP, EM, SINGLET = range(7)
 FREQUENCIES = np.linspace(2800, 2940, 2000)
@@ -68,5 +68,7 @@ def run():
     compare(
         "odmr + gradient", gradient, "QuTiP", peer, tolerance=1e-8, needed=25, answer=lambda r: r[0]
     )
+    gradient_cost(value, gradient)
     many = np.linspace(2800, 2940, 20000)
     growth("frequencies", value, measure(lambda: signal(PARAMS, many)))
+    arithmetic(lambda: signal(PARAMS, FREQUENCIES), value)

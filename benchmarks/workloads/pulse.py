@@ -5,7 +5,14 @@ import jax
 import numpy as np
 
 import dqme
-from benchmarks.timing import compare, duration, growth, measure, note
+from benchmarks.timing import (
+    arithmetic,
+    compare,
+    gradient_cost,
+    growth,
+    measure,
+    note,
+)
 
 LOWER, ONE = np.diag(np.sqrt([1.0, 2.0]), 1), np.eye(3)
 A, B = np.kron(LOWER, ONE), np.kron(ONE, LOWER)
@@ -52,8 +59,9 @@ def run():
     pulse, long_pulse, value = random_pulse(100), random_pulse(1000), jax.jit(with_dqme)
     short = measure(lambda: ours(pulse))
     compare("pulse", short, "dynamiqs", measure(lambda: theirs(pulse)), tolerance=1e-6, needed=8)
-    note(f"the value alone: {duration(measure(lambda: value(pulse)).best)}")
+    gradient_cost(measure(lambda: value(pulse)), short)
     growth("slices", short, measure(lambda: ours(long_pulse)))
     for slices in (100, 1000, 10000):
         memory = ours.lower(random_pulse(slices)).compile().memory_analysis().temp_size_in_bytes
         note(f"working memory of the gradient at {slices} slices: {memory / 1e6:.1f} MB")
+    arithmetic(lambda: ours(pulse), short)

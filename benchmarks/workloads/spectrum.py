@@ -5,7 +5,7 @@ import numpy as np
 import qutip
 
 import dqme
-from benchmarks.timing import compare, growth, measure
+from benchmarks.timing import arithmetic, compare, gradient_cost, growth, measure
 
 A = np.kron(np.diag(np.sqrt(np.arange(1.0, 10)), 1), np.eye(2))
 SIGMA = np.kron(np.eye(10), np.eye(2, k=1))
@@ -53,5 +53,7 @@ def run():
         needed=1.2,
         answer=lambda r: r[0],
     )
+    gradient_cost(value, gradient)
     many = np.linspace(-4, 4, 10000)
     growth("frequencies", value, measure(lambda: emission(0.25, RATES, many)))
+    arithmetic(lambda: emission(0.25, RATES, FREQUENCIES), value)

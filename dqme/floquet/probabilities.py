@@ -18,6 +18,7 @@ from dqme.generators.base import Generator
 from dqme.linalg.basics import abs_squared, adjoint, hermitian_part, magnitude
 from dqme.linalg.hermitian import diagonalise, eigenframe, follow_frame
 from dqme.linalg.unitary import unitary_frame
+from dqme.operators.convert import as_operator
 
 # The population that Shirley's matrix may lose to the harmonics that it leaves out.
 _LARGEST_LEAK = 1e-6
@@ -67,7 +68,7 @@ def _as_basis(value: Any, equation: Generator) -> Any:
     identity = np.eye(equation.space.size)
     if value is None:
         return identity
-    basis = equation.space.as_observable(value, "basis")
+    basis = equation.space.fitting(as_operator(value, "basis"), "basis")
     if is_traced(basis):
         overlaps = jnp.matmul(adjoint(basis), basis, precision="highest")
         return nan_unless(magnitude(overlaps - identity).max() <= epsilon() ** 0.5, basis)

@@ -6,6 +6,7 @@ from dqme.plot.fits import fit
 from dqme.plot.floquet import quasi_energies
 from dqme.plot.jumps import trajectories
 from dqme.plot.maps import map2d
+from dqme.plot.phase_space import wigner
 from dqme.plot.spectra import spectrum
 from dqme.plot.states import bloch, density_matrix
 
@@ -21,4 +22,5 @@ __all__ = [
     "rates",
     "spectrum",
     "trajectories",
+    "wigner",
 ]

@@ -14,7 +14,10 @@ def pyplot() -> ModuleType:
     try:
         import matplotlib.pyplot as plt
     except ImportError as error:
-        raise ImportError('dqme.plot needs Matplotlib: pip install "dqme[plot]"') from error
+        raise ImportError(
+            'dqme.plot needs Matplotlib. Install the extra dqme[plot]: pip install ".[plot]" in a '
+            "clone, or simply pip install matplotlib."
+        ) from error
     return plt
 
 

@@ -3,7 +3,9 @@
 try:
     import sympy  # noqa: F401
 except ImportError as error:
-    raise ImportError('dqme.symbolic needs SymPy: pip install "dqme[symbolic]"') from error
+    raise ImportError(
+        "dqme.symbolic needs SymPy: install the extra dqme[symbolic], or pip install sympy"
+    ) from error
 
 from dqme.symbolic.export import to_jax
 from dqme.symbolic.lindblad import liouvillian

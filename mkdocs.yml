@@ -1,0 +1,43 @@
+site_name: dqme
+site_description: Differentiable quantum master equations in JAX
+strict: true
+exclude_docs: "*.py"
+theme: {name: readthedocs, highlightjs: false}
+validation: {omitted_files: warn, unrecognized_links: warn, anchors: warn}
+markdown_extensions: [tables, pymdownx.superfences, pycon, "l2m4m:LaTeX2MathMLExtension"]
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            heading_level: 2
+            members_order: source
+            separate_signature: true
+            show_bases: false
+            show_root_heading: true
+            show_root_full_path: false
+            show_source: false
+            docstring_options: {warn_unknown_params: false, warn_missing_types: false}
+nav:
+  - index.md
+  - Guide:
+      - guide/dynamics.md
+      - guide/steady-states.md
+      - guide/symbolic.md
+      - guide/driving.md
+      - guide/spectra.md
+      - guide/line-shapes.md
+      - guide/redfield.md
+      - guide/floquet.md
+      - guide/large-systems.md
+      - guide/trajectories.md
+  - In the laboratory: [files.md, fitting.md, pulses.md, sweeps.md, accelerators.md, examples.md]
+  - Look-up: [conventions.md, methods.md, coming-from.md, performance.md, errors.md]
+  - Reference:
+      - reference/operators.md
+      - reference/equations.md
+      - reference/solvers.md
+      - reference/laboratory.md
+      - reference/extras.md
+  - contributing.md

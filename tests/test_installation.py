@@ -1,0 +1,39 @@
+"""What a second process, or one without the extras, sees."""
+
+import os
+import subprocess
+import sys
+
+import pytest
+
+import dqme
+
+COUNT_COMPILATIONS = """
+import collections, sys, jax, dqme
+events = collections.Counter()
+jax.monitoring.register_event_listener(lambda name, **_: events.update([name.split("/")[-1]]))
+atom = dqme.Lindblad(dqme.sigmax(), [dqme.sigmam()])
+dqme.steady_state(atom), dqme.evolve(atom, dqme.basis(2, 0), [0, 1])
+print(events["cache_hits"], events["cache_misses"])
+extras = {"matplotlib", "sympy", "qutip", "dynamiqs", "openpyxl", "numpyro"}
+assert not extras & set(sys.modules)
+"""
+
+
+def test_a_second_process_compiles_nothing_and_no_extra_is_loaded(tmp_path):
+    cache = {
+        "JAX_COMPILATION_CACHE_DIR": str(tmp_path),
+        "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
+    }
+    command = [sys.executable, "-c", COUNT_COMPILATIONS]
+    first, second = (
+        subprocess.check_output(command, env=os.environ | cache).split() for _ in range(2)
+    )
+    assert int(first[1]) >= 2
+    assert second == [first[1], b"0"]
+
+
+def test_a_plot_without_matplotlib_names_the_extra(monkeypatch):
+    monkeypatch.setitem(sys.modules, "matplotlib.pyplot", None)
+    with pytest.raises(ImportError, match=r"\[plot\]"):
+        dqme.plot.wigner(dqme.basis(2, 0), [0.0])

@@ -1,0 +1,102 @@
+"""The imports follow the layers, and the manual covers the package."""
+
+import ast
+import graphlib
+import importlib
+import re
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parents[1]
+LAYERS = [
+    {
+        "_checks",
+        "_closure",
+        "_compile",
+        "_failure",
+        "_limits",
+        "_precision",
+        "_progress",
+        "_threads",
+        "units",
+    },
+    {"linalg"},
+    {"operators", "signals", "baths"},
+    {"generators"},
+    {"dynamics", "stationary"},
+    {"spectra", "floquet", "jumps", "methods"},
+    {"fitting", "losses", "control", "sweeps", "files"},
+    {"plot", "symbolic"},
+    {"__init__"},
+]
+RANKS = {name: rank for rank, layer in enumerate(LAYERS) for name in layer}
+SOURCES = {
+    ".".join(path.relative_to(ROOT).with_suffix("").parts): ast.parse(path.read_text("utf-8"))
+    for path in ROOT.glob("dqme/**/*.py")
+}
+
+
+def imports(nodes):
+    """Yield the modules of the package that these statements import."""
+    for node in nodes:
+        names = [alias.name for alias in node.names] if isinstance(node, ast.Import) else []
+        if isinstance(node, ast.ImportFrom):
+            assert node.level == 0, "imports are absolute"
+            names = [f"{node.module}.{alias.name}" for alias in node.names]
+        for name in names:
+            parent = name.rpartition(".")[0]
+            candidates = (name, f"{name}.__init__", parent, f"{parent}.__init__")
+            yield from [candidate for candidate in candidates if candidate in SOURCES][:1]
+
+
+EDGES = [(module, used) for module, tree in SOURCES.items() for used in imports(ast.walk(tree))]
+
+
+def part(module):
+    return module.split(".")[1]
+
+
+def test_imports_point_down_the_layers():
+    assert len(EDGES) > len(SOURCES)
+    assert not [edge for edge in EDGES if RANKS[part(edge[0])] < RANKS[part(edge[1])]]
+
+
+def test_imports_make_no_circle():
+    graph = {module: set(imports(tree.body)) for module, tree in SOURCES.items()}
+    assert len(list(graphlib.TopologicalSorter(graph).static_order())) == len(SOURCES)
+
+
+def test_loops_around_a_function_know_no_physics():
+    loops = [edge for edge in EDGES if part(edge[0]) in ("fitting", "sweeps", "files")]
+    assert not [edge for edge in loops if 1 < RANKS[part(edge[1])] < RANKS["fitting"]]
+
+
+def test_algorithms_know_only_the_generator_interface():
+    # The public functions wrap a bare Hamiltonian in an equation; nothing else may name one.
+    entries = {"evolve", "propagator", "steady_state", "steady_states", "scan", "eigenmodes"}
+    interface = {"base", "spaces", "observables", "affine", "hamiltonians"}
+    assert not [
+        (module, used)
+        for module, used in EDGES
+        if part(module) in LAYERS[4] and part(used) == "generators"
+        if module.split(".")[-1] not in entries and used.split(".")[-1] not in interface
+    ]
+
+
+@pytest.mark.parametrize(
+    "name", ["", ".signals", ".baths", ".methods", ".losses", ".plot", ".symbolic"]
+)
+def test_every_public_name_is_documented_in_the_reference(name):
+    module = importlib.import_module(f"dqme{name}")
+    reference = "".join(page.read_text("utf-8") for page in ROOT.glob("docs/reference/*.md"))
+    listed = set(re.findall(r"^::: (\S+)$", reference, re.MULTILINE))
+    for public in module.__all__:
+        assert {f"dqme{name}.{public}", f"dqme{name}"} & listed, public
+        assert getattr(module, public).__doc__, public
+
+
+def test_every_example_is_in_the_index_with_its_picture():
+    index = (ROOT / "docs/examples.md").read_text("utf-8")
+    pictured = set(re.findall(r"\(images/(\w+)\.png\)", index))
+    assert pictured == {script.stem for script in ROOT.glob("examples/*.py")}
