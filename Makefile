@@ -8,7 +8,7 @@ demo: $(VENV)/.plot
 	$(BIN)/python examples/fit_dark_resonance.py
 
 test: $(VENV)/.test
-	$(BIN)/python -m pytest -q -n 2
+	$(BIN)/python -m pytest -q -n 2 --dist worksteal
 
 lint: $(VENV)/.lint $(VENV)/.test
 	$(BIN)/ruff check .

@@ -1,5 +1,6 @@
 """Set-up shared by the tests, the docstring examples and the manual's code blocks."""
 
+import gc
 import os
 from importlib.metadata import version
 
@@ -8,8 +9,17 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 # The suite's time is compilation, and this makes it four times as fast. XLA aborts on a flag
 # that it does not know, hence the version. Set XLA_FLAGS= to test fully optimised code.
 if version("jaxlib").startswith("0.10."):
-    quick = "--xla_backend_optimization_level=0 --xla_cpu_use_fusion_emitters=false"
-    os.environ.setdefault("XLA_FLAGS", quick)
+    quick = [
+        "--xla_backend_optimization_level=0",
+        "--xla_cpu_use_fusion_emitters=false",
+        "--xla_cpu_parallel_codegen_split_count=1",
+        "--xla_cpu_enable_concurrency_optimized_scheduler=false",
+    ]
+    os.environ.setdefault("XLA_FLAGS", " ".join(quick))
+# Tracing makes millions of long-lived objects, and a source location for each operation.
+gc.set_threshold(100_000, 50, 100)
+os.environ.setdefault("JAX_TRACEBACK_IN_LOCATIONS_LIMIT", "0")
+os.environ.setdefault("JAX_INCLUDE_FULL_TRACEBACKS_IN_LOCATIONS", "0")
 os.environ.setdefault("MPLBACKEND", "Agg")
 
 import jax
@@ -30,3 +40,4 @@ def _release_compiled_code():
     """Thousands of live executables would exhaust the process's memory maps."""
     yield
     jax.clear_caches()
+    gc.collect()
