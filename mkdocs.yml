@@ -4,13 +4,14 @@ strict: true
 exclude_docs: "*.py"
 theme: {name: readthedocs, highlightjs: false}
 validation: {omitted_files: warn, unrecognized_links: warn, anchors: warn}
-markdown_extensions: [tables, pymdownx.superfences, pycon, "l2m4m:LaTeX2MathMLExtension"]
+markdown_extensions: [tables, pymdownx.superfences, "l2m4m:LaTeX2MathMLExtension"]
 plugins:
   - search
   - mkdocstrings:
       handlers:
         python:
           options:
+            extensions: [docs/fence_examples.py]
             heading_level: 2
             members_order: source
             separate_signature: true

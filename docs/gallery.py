@@ -16,6 +16,6 @@ with contextlib.chdir(FIGURES):
 for figure in FIGURES.glob("*.png"):
     picture = Image.open(figure).convert("RGB")
     picture.thumbnail((640, 360))
-    picture.quantize(128, dither=Image.Dither.NONE).save(
+    picture.quantize(256, dither=Image.Dither.NONE).save(
         DOCS / "images" / figure.name, optimize=True
     )

@@ -47,15 +47,15 @@ class _Term(eqx.Module):
     def __init__(self, signal: Signal | None, real: Any, imag: Any):
         self.signal = signal
         if isinstance(real, Sparse):
-            a, b = (Sparse(op.pattern.masked(op.values), op.pattern) for op in (real, imag))
-            self.form, self.norm = (a, b), norm_bound(real) + norm_bound(imag)
+            self.form, self.norm = (real, imag), norm_bound(real) + norm_bound(imag)
         else:
             self.form = jnp.block([[real.T, imag.T], [-imag.T, real.T]])
             self.norm = norm_bound(real + 1j * imag)
 
     def apply(self, times: Array, rows: Array) -> Array:
         if isinstance(self.form, tuple):
-            a, b = (_multiply(op, rows.reshape(len(rows), 2, -1)) for op in self.form)
+            parts = rows.reshape(len(rows), 2, -1).T
+            a, b = (op.pattern.multiply(op.values, parts).T for op in self.form)
             rows = jnp.concatenate([a[:, 0] - b[:, 1], a[:, 1] + b[:, 0]], axis=1)
         else:
             rows = rows @ self.form
@@ -132,18 +132,6 @@ class Unravelling(eqx.Module):
             for jump in self.jumps
         ]
         return jnp.concatenate(flexible) & jnp.concatenate(acting)
-
-
-def _multiply(op: Sparse, x: Array) -> Array:
-    """Return the products along the last axis, for a matrix whose values are already masked."""
-    offsets, d = op.pattern.offsets, len(op)
-    if offsets is None:
-        return op.pattern.multiply(op.values, x.T).T
-    reach = max(map(abs, offsets), default=0)
-    # Without the barrier XLA pads again for each diagonal, which takes three times as long.
-    padded = jax.lax.optimization_barrier(jnp.pad(x, [(0, 0), (0, 0), (reach, reach)]))
-    shifted = (padded[..., reach + offset : reach + offset + d] for offset in offsets)
-    return sum(map(operator.mul, op.values, shifted), jnp.zeros_like(x))
 
 
 def _listed(value: Any) -> tuple[Any, ...]:
