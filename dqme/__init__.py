@@ -90,7 +90,6 @@ __all__ = [
     "SweepWarning",
     "Table",
     "Trajectories",
-    "_threads",
     "absorption_spectrum",
     "basis",
     "baths",

@@ -19,14 +19,13 @@ from dqme.dynamics.segments import Segment, march
 from dqme.generators.base import Generator
 from dqme.generators.closed import Schrodinger
 from dqme.generators.hamiltonians import as_hamiltonian, hermitian_terms
-from dqme.linalg.basics import matmul
+from dqme.linalg.basics import matmul, weighted_sum
 from dqme.linalg.loops import bounded_while
 from dqme.linalg.unitary import (
     LARGEST_STEP,
     STEP_NODES,
-    STEP_WEIGHTS,
-    largest_norm,
     magnus_exponents,
+    norms,
     small_exponentials,
 )
 from dqme.signals.periodic import has_period
@@ -139,9 +138,9 @@ def _cross(segment: Segment, carry: _Progress, basis: Array | None) -> tuple[_Pr
             + span * (_POINTS[:-1] + STEP_NODES[:, None] * _LENGTHS)
         )
         values = [jax.vmap(jax.vmap(signal.value))(times) for signal in signals]
-        weights = jnp.stack([jnp.ones_like(times), *values]) * (span * _LENGTHS)
-        exponents, error = magnus_exponents(weights, terms)
-        ratio = jnp.maximum(largest_norm(exponents) / LARGEST_STEP, (error / tolerance) ** 0.2)
+        weights = [value * (span * _LENGTHS) for value in (jnp.ones_like(times), *values)]
+        exponents, errors, areas = magnus_exponents(weights, terms)
+        ratio = jnp.maximum((norms(exponents) / LARGEST_STEP) ** 5, errors / tolerance).max() ** 0.2
         accept = ratio <= 1
 
         def advance(u: Array, step: Array) -> tuple[Array, Array]:
@@ -154,7 +153,7 @@ def _cross(segment: Segment, carry: _Progress, basis: Array | None) -> tuple[_Pr
             rows = jax.vmap(matmul, (None, 0))(basis.conj().T, jnp.concatenate([earlier, u[None]]))
             weighted = (jnp.where(accept, span, 0) * _WEIGHTS)[:, None, None] * rows.conj()
             integrals += jnp.sum(weighted[..., None] * rows[:, :, None], axis=0)
-        phase = means @ (weights.sum(axis=2) @ STEP_WEIGHTS)
+        phase = weighted_sum(means, areas).sum()
         u = u * jnp.exp(-1j * jnp.where(accept, phase, 0))
         width = (end - now.fraction) * jnp.clip(0.9 / ratio, 0.05, 4)
         width = jnp.where(unfinished(now), width, now.width)

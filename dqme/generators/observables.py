@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Complex
 
 from dqme.generators.spaces import Space
+from dqme.linalg.basics import by_real_parts
 from dqme.operators.convert import as_list, stack
 from dqme.operators.sparse import dense, find_sparse
 
@@ -29,7 +30,7 @@ class Observables(eqx.Module):
         """Return ⟨ψ|O|ψ⟩ for the columns of `kets`, shape (observables, columns)."""
         if isinstance(self.operators, tuple):
             return jnp.stack([jnp.sum(kets.conj() * (op @ kets), axis=0) for op in self.operators])
-        return jnp.sum(kets.conj() * (self.operators @ kets), axis=1)
+        return jnp.sum(kets.conj() * by_real_parts(self.operators, kets), axis=1)
 
     def in_matrices(self, states: Array) -> Array:
         """Return Tr[O ρ] for a stack of matrices, shape (observables, states)."""

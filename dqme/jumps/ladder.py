@@ -4,6 +4,8 @@ A trajectory takes every rung that it survives, from the longest down, which is 
 its next jump. The cost follows the number of jumps, and only the logarithm of the frequencies.
 """
 
+import functools
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array
@@ -13,9 +15,11 @@ from dqme.dynamics.linear_map import limit_status
 from dqme.jumps.stepper import Polynomial, Stepper, Stride, Walkers
 from dqme.jumps.unravelling import Unravelling, norms_squared
 from dqme.linalg.exponential import count_doublings, doubled, restore_nothing
-from dqme.linalg.loops import batch_max
+from dqme.linalg.loops import batch_max, run_if
 
 RUNGS = 42
+# Enough for 16 radians in a segment. The rest are passed over in one step where none exists.
+_USUAL_RUNGS = 12
 # The series of this degree is exact to double precision up to this norm.
 _DEGREE = 5
 _RADIUS = 2.0**-7
@@ -57,9 +61,15 @@ class Ladder(Stepper):
             exists = rung[1] <= self.top
             return jax.lax.cond(exists, lambda: self._try(now, *rung), lambda: now), None
 
-        rungs = (self.rungs, jnp.arange(RUNGS))
-        step = jax.checkpoint(descend, prevent_cse=False)
-        walkers = jax.lax.scan(step, walkers, rungs, reverse=True)[0]
+        def walk(now: Walkers, part: slice) -> Walkers:
+            step = jax.checkpoint(descend, prevent_cse=False)
+            return jax.lax.scan(
+                step, now, (self.rungs[part], jnp.arange(RUNGS)[part]), reverse=True
+            )[0]
+
+        upper = functools.partial(walk, part=slice(_USUAL_RUNGS, None))
+        walkers = run_if(self.top >= _USUAL_RUNGS, upper, lambda same: same, walkers)
+        walkers = walk(walkers, slice(_USUAL_RUNGS))
         shortest = jnp.ldexp(1.0, -self.top)
         span = jnp.minimum(walkers.remaining, shortest)
         terms = _terms(walkers.rows, self.finest, (span / shortest)[:, None])

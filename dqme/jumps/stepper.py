@@ -1,6 +1,7 @@
 """What the walk asks of a way to advance kets between jumps."""
 
 import abc
+import functools
 from typing import NamedTuple
 
 import equinox as eqx
@@ -39,6 +40,10 @@ class Curve(eqx.Module):
     def __call__(self, s: Array) -> Array:
         """Return each row at its own fraction `s` of the step."""
 
+    def while_searching(self, s: Array) -> Array:
+        """Do the same, where there is no reverse mode."""
+        return self(s)
+
 
 class Polynomial(Curve):
     """Σ terms[k] sᵏ."""
@@ -49,6 +54,9 @@ class Polynomial(Curve):
         # Horner's rule would slice out each term, which reverse mode pads back to the size of all.
         powers = s ** jnp.arange(len(self.terms))[:, None]
         return jnp.einsum("kw,kwn->wn", powers, self.terms)
+
+    def while_searching(self, s: Array) -> Array:
+        return functools.reduce(lambda total, term: term + s[:, None] * total, self.terms[::-1])
 
 
 class Stride(NamedTuple):
@@ -92,7 +100,7 @@ def locate(curve: Curve, threshold: Array, crossed: Array) -> Array:
 
     # The logarithm is linear for a constant rate, where Newton's method takes one step.
     def excess(s: Array) -> Array:
-        return jnp.log(norms_squared(curve(s)) / threshold)
+        return jnp.log(norms_squared(curve.while_searching(s)) / threshold)
 
     def improve(carry: tuple) -> tuple:
         s, low, high, searching, count = carry

@@ -16,7 +16,7 @@ import numpy as np
 from jaxtyping import Array
 
 from dqme.generators.base import Generator
-from dqme.linalg.basics import adjoint, magnitude
+from dqme.linalg.basics import adjoint, by_real_parts, magnitude
 from dqme.operators.driven import Driven
 from dqme.operators.sparse import Sparse, add_all, norm_bound
 from dqme.signals.base import Signal
@@ -111,8 +111,11 @@ class Unravelling(eqx.Module):
     def jumped(self, t: Array, ket: Array) -> Array:
         """Return L(t) ψ for every channel, shape (channels, d), for one complex ket."""
 
+        def act(op: Any) -> Array:
+            return op @ ket if isinstance(op, Sparse) else by_real_parts(op, ket)
+
         def apply(jump: Any) -> Array:
-            terms = (op @ ket if s is None else s.value(t) * (op @ ket) for s, op in _parts(jump))
+            terms = (act(op) if s is None else s.value(t) * act(op) for s, op in _parts(jump))
             return jnp.atleast_2d(functools.reduce(operator.add, terms))
 
         return jnp.concatenate([apply(jump) for jump in self.jumps])

@@ -1,5 +1,10 @@
 """Small array operations that the other algorithms share."""
 
+import functools
+import operator
+from collections.abc import Iterable
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -17,6 +22,16 @@ def matmul(a: Array, b: Array) -> Array:
     if not 0 < size <= _FUSED_PRODUCT_SIZE:
         return a @ b
     return jnp.sum(a[:, :, None] * b[None, :, :], axis=1)
+
+
+def by_real_parts(a: Array, b: Array) -> Array:
+    """Return `a @ b` from real products, which on a CPU are faster than complex ones."""
+    return jax.lax.complex(a.real @ b.real - a.imag @ b.imag, a.real @ b.imag + a.imag @ b.real)
+
+
+def weighted_sum(weights: Iterable[Any], terms: Iterable[Any]) -> Array:
+    """Return Σ weight · term, written out, because XLA's reductions over a short axis are slow."""
+    return functools.reduce(operator.add, map(operator.mul, weights, terms))
 
 
 def adjoint(a: Array) -> Array:

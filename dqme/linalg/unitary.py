@@ -7,15 +7,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from dqme.linalg.basics import hermitian_part, magnitude
+from dqme.linalg.basics import hermitian_part, magnitude, weighted_sum
 from dqme.linalg.hermitian import diagonalise, follow_frame
 
 # The four Lobatto points of a step. They include its ends, so no jump can hide from them.
 STEP_NODES = np.array([0, 0.5 - 0.1 * 5**0.5, 0.5 + 0.1 * 5**0.5, 1])
-STEP_WEIGHTS = np.array([1, 5, 5, 1]) / 12
 # From the values there to the first Taylor coefficients, about the middle, of the best parabola.
-_ROOTS = np.sqrt(STEP_WEIGHTS)
+_ROOTS = np.sqrt(np.array([1, 5, 5, 1]) / 12)
 _MOMENTS = np.linalg.pinv(np.vander(STEP_NODES - 0.5, 3)[:, ::-1] * _ROOTS[:, None]) * _ROOTS
+# A last row gives the cubic part that the parabola leaves.
+_MOMENTS = np.vstack([_MOMENTS, [-1, 0, 0, 1] - _MOMENTS[1]])
 # The exponential's series of twelfth degree is exact to 1e-14 up to this norm.
 LARGEST_STEP = 0.5
 
@@ -32,27 +33,29 @@ def _commutator(a: Array, b: Array) -> Array:
     return product - product.conj().swapaxes(0, 1)
 
 
-def magnus_exponents(weights: Array, terms: Array) -> tuple[Array, Array]:
-    """Return the sixth-order exponents, and the most that they add to the fourth-order ones.
+def magnus_exponents(weights: list[Array], terms: Array) -> tuple[Array, Array, list[Array]]:
+    """Return the sixth-order exponents, their errors, and the integrals of the weights, by step.
 
-    The generator is a sum of anti-Hermitian `terms`, shape (m, d, d). Their real `weights`, shape
-    (m, 4, steps), are those at the `STEP_NODES` of each step, times the step's length.
+    The generator is a sum of anti-Hermitian `terms`, shape (m, d, d). Their real `weights`, each of
+    shape (4, steps), are those at the `STEP_NODES` of each step, times the step's length. The
+    error is what an exponent adds to that of fourth order.
     """
-    moments = jnp.einsum("in,mns->ims", _MOMENTS, weights)
-    a1, a2, a3 = (jnp.sum(w[:, None, None] * terms[..., None], axis=0) for w in moments)
+    # One product reads each signal, or XLA would evaluate it again for every use.
+    *moments, cubics = zip(*(_MOMENTS.astype(w.dtype) @ w for w in weights), strict=True)
+    a1, a2, a3 = (weighted_sum(row, terms[..., None]) for row in moments)
     c1 = _commutator(a1, a2)
     c2 = _commutator(a1, 2 * a3 + c1) * (-1 / 60)
     correction = _commutator(c1 - 20 * a1 - a3, a2 + c2) * (1 / 240)
     # The cubic part of the generator is tiny if it is smooth, and reveals a jump if it is not.
-    cubic = magnitude(weights[:, 3] - weights[:, 0] - moments[1]).max(axis=1)
-    jump = 1e-4 * cubic @ magnitude(terms).max(axis=(1, 2))
-    return a1 + a3 * (1 / 12) + correction, largest_norm(correction + c1 * (1 / 12)) + jump
+    jump = 1e-4 * weighted_sum(map(magnitude, cubics), magnitude(terms).max(axis=(1, 2)))
+    integrals = [mean + bend * (1 / 12) for mean, _, bend in zip(*moments, strict=True)]
+    return a1 + a3 * (1 / 12) + correction, norms(correction + c1 * (1 / 12)) + jump, integrals
 
 
-def largest_norm(a: Array) -> Array:
-    """Return the largest Frobenius norm in a stack (d, d, steps), as a scale."""
+def norms(a: Array) -> Array:
+    """Return the Frobenius norms of a stack (d, d, steps), as a scale."""
     a = jax.lax.stop_gradient(a)
-    return jnp.sqrt(jnp.sum(a * a.conj(), axis=(0, 1)).real.max())
+    return jnp.sqrt(jnp.sum(a * a.conj(), axis=(0, 1)).real)
 
 
 def small_exponentials(a: Array) -> Array:
