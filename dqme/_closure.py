@@ -1,6 +1,7 @@
 """A user's function, held so that it can enter and leave `jit`."""
 
-from collections.abc import Callable
+import contextlib
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import equinox as eqx
@@ -8,6 +9,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
+
+from dqme._printing import describe
 
 
 class _Static(eqx.Module):
@@ -42,7 +45,29 @@ class Closure(eqx.Module):
 
     def call(self, *leading: Any) -> Any:
         """Return the function's result as it is, which may be a pytree."""
-        function, args = jax.tree.map(
+        function, args = self._revealed()
+        with explaining_tracers():
+            return function(*leading, *args)
+
+    def __repr__(self) -> str:
+        function, args = self._revealed()
+        name = getattr(function, "__name__", None) or repr(function)
+        return f"{name} with {describe(args)}" if args else name
+
+    def _revealed(self) -> tuple[Any, tuple]:
+        return jax.tree.map(
             lambda node: node.value if _is_hidden(node) else node, self.parts, is_leaf=_is_hidden
         )
-        return function(*leading, *args)
+
+
+@contextlib.contextmanager
+def explaining_tracers() -> Iterator[None]:
+    """Say what to do when a user's function treats a traced value as a plain number."""
+    try:
+        yield
+    except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
+        error.add_note(
+            "dqme traces your function, so none of its arguments can enter NumPy, steer an `if` "
+            "or set a shape. Use jax.numpy and jnp.where, and loop over sizes in Python."
+        )
+        raise

@@ -7,7 +7,7 @@ import numpy as np
 
 import dqme
 
-SPINS = 7  # 10 take under a minute
+SPINS = 7
 HOPPING = 1.0  # rad/µs
 DECAY, DEPHASING = 0.05, 0.1  # 1/µs
 TIMES = np.linspace(0, 10, 101)  # µs

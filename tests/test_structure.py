@@ -17,6 +17,7 @@ LAYERS = [
         "_failure",
         "_limits",
         "_precision",
+        "_printing",
         "_progress",
         "_threads",
         "units",

@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -12,11 +11,12 @@ from jaxtyping import Array, ArrayLike, Complex, Float
 from dqme._checks import as_real
 from dqme._closure import Closure
 from dqme._failure import is_traced, nan_unless
+from dqme._printing import Printable
 from dqme.linalg.basics import adjoint
 from dqme.operators.convert import as_operator, checked_hermitian, hermiticity_tolerance
 
 
-class Correlated(eqx.Module):
+class Correlated(Printable):
     r"""Cross spectra $S_{\alpha\beta}(\omega)$, a positive Hermitian matrix at each frequency.
 
     Args:

@@ -12,6 +12,7 @@ from jaxtyping import Array
 
 from dqme._closure import Closure
 from dqme._failure import nan_unless
+from dqme._printing import describe
 from dqme.baths.correlated import Correlated, is_positive
 from dqme.baths.thermal import Tabulated
 from dqme.linalg.basics import magnitude
@@ -33,6 +34,9 @@ class Noise(eqx.Module):
     """Functions whose arrays have a leading axis: spectra of one kind are evaluated together."""
     mixing: Array | None
     is_matrix: bool = eqx.field(static=True)
+
+    def __repr__(self) -> str:
+        return describe(self.groups)
 
     def spectrum(self, frequencies: Array) -> Array:
         """Return the weights S(ω)."""

@@ -1,13 +1,13 @@
 """Noise without memory."""
 
-import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from dqme._checks import as_real
+from dqme._printing import Printable
 
 
-class White(eqx.Module):
+class White(Printable):
     r"""$S(\omega)$ = `rate`. A coupling to it acts as a Lindblad jump at that rate."""
 
     rate: Array

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from dqme._checks import as_count, as_nonnegative, as_real
+from dqme._closure import explaining_tracers
 from dqme._failure import is_traced, nan_unless
 from dqme._precision import real_dtype
 from dqme._progress import progress_bar
@@ -68,7 +69,8 @@ def optimize_pulse(
     layout, box = Layout(numbers), as_box(bounds, numbers)
 
     def objective(x: Array) -> Array:
-        return _as_loss(loss(eqx.combine(layout.unpack(x), rest)))
+        with explaining_tracers():
+            return _as_loss(loss(eqx.combine(layout.unpack(x), rest)))
 
     # Compiled anew in each call, because the loss may read variables that have changed since.
     evaluate = jax.jit(lambda x: Point(x, *jax.value_and_grad(objective)(x)))

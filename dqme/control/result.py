@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from dqme._failure import Status, is_traced
+from dqme._printing import describe
 
 
 class Outcome(enum.IntEnum):
@@ -54,6 +55,7 @@ class PulseResult(eqx.Module):
 
     >>> print(dqme.optimize_pulse(lambda x: 1 + x**2, 2.0, max_steps=0))
     Loss 5 after 0 steps, from 5.
+    params = 2
     Did not converge within max_steps. To go on, start again from .params.
     """
 
@@ -80,5 +82,5 @@ class PulseResult(eqx.Module):
             )
         return (
             f"Loss {self.loss:.6g} after {self.steps} steps, from {self.history[0]:.6g}.\n"
-            + _MESSAGES[Outcome(int(self.status))]
+            f"params = {describe(self.params)}\n" + _MESSAGES[Outcome(int(self.status))]
         )

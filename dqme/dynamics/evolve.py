@@ -2,13 +2,13 @@
 
 from typing import Any
 
-import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Inexact, Int
 
 from dqme._compile import kernel
 from dqme._failure import raise_on_failure
 from dqme._limits import MAX_BYTES, check_dense_size
+from dqme._printing import Printable
 from dqme.dynamics.driver import choose_method, follow
 from dqme.dynamics.grid import TimeGrid, time_grid
 from dqme.dynamics.method import Method, Orbit
@@ -21,7 +21,7 @@ from dqme.generators.spaces import Kets
 from dqme.linalg.basics import adjoint
 
 
-class Evolution(eqx.Module):
+class Evolution(Printable):
     """The result of `evolve`.
 
     Attributes:

@@ -3,10 +3,10 @@
 import abc
 from typing import NamedTuple, NoReturn
 
-import equinox as eqx
 from jaxtyping import Array, ArrayLike
 
 from dqme._failure import Status
+from dqme._printing import Printable
 from dqme.dynamics.grid import TimeGrid
 from dqme.generators.base import Generator
 
@@ -21,7 +21,7 @@ class Orbit(NamedTuple):
     status: ArrayLike = Status.SUCCESS
 
 
-class Method(eqx.Module):
+class Method(Printable):
     """An algorithm for propagation in time."""
 
     def check(self, generator: Generator) -> None:

@@ -6,6 +6,8 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from dqme._printing import describe
+
 
 class Table:
     """The columns that `read_table` found: `table[0]`, `table["Signal"]`, `table.names`.
@@ -65,7 +67,12 @@ class Table:
         return self._columns[position(self.names, column)].copy()
 
     def __repr__(self) -> str:
-        return f"Table({_listing(self.names)})"
+        columns = zip(self.names, self.units, self._columns, strict=True)
+        lines = (
+            f"  {i}: {name!r}{f' ({unit})' if unit else ''} = {describe(column)}"
+            for i, (name, unit, column) in enumerate(columns)
+        )
+        return "\n".join([f"Table of {len(self._columns[0]) if self else 0} rows:", *lines])
 
 
 def key(name: str) -> str:

@@ -2,7 +2,6 @@
 
 import abc
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,9 +9,10 @@ from jaxtyping import Array, ArrayLike, Float
 
 from dqme._checks import as_nonnegative
 from dqme._precision import epsilon, real_dtype
+from dqme._printing import Printable
 
 
-class Loss(eqx.Module):
+class Loss(Printable):
     """The sum of squares of `(y - model) / sigma`, which other losses refine."""
 
     def standardised(self, y: Array, model: Array, sigma: Array) -> Array:

@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Complex, Float
@@ -10,6 +9,7 @@ from jaxtyping import Array, ArrayLike, Complex, Float
 from dqme._checks import as_real
 from dqme._compile import kernel
 from dqme._failure import Status, nan_unless, raise_on_failure
+from dqme._printing import Printable
 from dqme.dynamics.floquet import split_periods
 from dqme.floquet.period import as_periodic, integrate_period, phase_tolerance
 from dqme.generators.base import Generator
@@ -17,7 +17,7 @@ from dqme.linalg.basics import probes
 from dqme.linalg.unitary import unitary_frame
 
 
-class FloquetModes(eqx.Module):
+class FloquetModes(Printable):
     r"""The result of `floquet_modes`: $\psi_j(t) = e^{-i\varepsilon_j t} \phi_j(t)$ are solutions.
 
     Attributes:

@@ -6,7 +6,6 @@ import operator
 from collections.abc import Callable
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Inexact
@@ -16,6 +15,7 @@ from dqme._compile import kernel
 from dqme._failure import Status, is_traced, nan_unless, raise_on_failure
 from dqme._limits import MAX_BYTES, check_dense_size
 from dqme._precision import epsilon
+from dqme._printing import Printable
 from dqme.generators.hamiltonians import is_hermitian_at
 from dqme.generators.spaces import Space
 from dqme.linalg.basics import magnitude, spectral_bound
@@ -25,7 +25,7 @@ from dqme.signals.base import Elementary, Signal
 from dqme.signals.pieces import find
 
 
-class Generator(eqx.Module):
+class Generator(Printable):
     """An equation of motion. Call it for the derivative of a state, and add two with `+`.
 
     A new equation defines `space` and `build_matrix`, and then works with every solver. With

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array
@@ -47,11 +48,23 @@ def as_term(value: Any, name: str, *, structured: bool = True) -> Any:
 
 def as_hamiltonian(value: Any, name: str, *, structured: bool = False) -> Any:
     """Return a Hermitian operator. A driven one is checked later, at the times of a solve."""
+    if _is_foreign_drive(value):
+        raise ValueError(
+            f"{name} is a function, or holds one. Write a drive as "
+            "H0 + dqme.signals.Function(f) * V, where f(t) returns a number."
+        )
     op = as_term(value, name, structured=structured)
     if isinstance(op, Driven):
         return DrivenHamiltonian(op.constant, op.signals, op.operators)
     remedy = "Add the missing conjugate terms, and describe losses by jump operators."
     return checked_structured_hermitian(op, name, remedy)
+
+
+def _is_foreign_drive(value: Any) -> bool:
+    """Return whether it is a function of time, or QuTiP's list [H0, [V, f]]."""
+    if isinstance(value, list | tuple):
+        return any(map(_is_foreign_drive, value))
+    return callable(value) and not hasattr(value, "shape") and not isinstance(value, eqx.Module)
 
 
 def as_couplings(value: Any, hamiltonian: Operator) -> Array:

@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Complex, Float, Int, PRNGKeyArray
@@ -11,6 +10,7 @@ from dqme._checks import as_count
 from dqme._compile import kernel
 from dqme._failure import Status, first_failure, is_traced, nan_unless, raise_on_failure, unless
 from dqme._limits import MAX_BYTES, check_dense_size
+from dqme._printing import Printable
 from dqme.dynamics.grid import time_grid
 from dqme.dynamics.method import Method
 from dqme.generators.base import Generator
@@ -31,7 +31,7 @@ _MESSAGES = {
 }
 
 
-class Trajectories(eqx.Module):
+class Trajectories(Printable):
     """The result of `trajectories`.
 
     Attributes:

@@ -11,6 +11,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from dqme._checks import as_count, as_nonnegative
 from dqme._precision import epsilon
+from dqme._printing import Printable
 from dqme.linalg.basics import abs_squared
 
 # Rows are taken in chunks, so that the part of a basis that is still empty costs nothing.
@@ -18,7 +19,7 @@ _CHUNK = 16
 _BASIS_BYTES = 2**29
 
 
-class KrylovOptions(eqx.Module):
+class KrylovOptions(Printable):
     """How large a Krylov space may be, how many may be built, and to what accuracy."""
 
     dimension: int | None = eqx.field(static=True, default=None)

@@ -4,13 +4,13 @@ import operator
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float
 
 from dqme._checks import as_array, as_real, check_same_shape
 from dqme._compile import full_precision
+from dqme._printing import Printable
 from dqme.linalg.basics import adjoint
 from dqme.operators.convert import as_square
 from dqme.operators.sparse import Sparse, as_structured, zero
@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     from dqme.signals.base import Signal
 
 
-class Driven(eqx.Module):
+class Driven(Printable):
     """A constant operator plus a sum of signals times operators. `signal * operator` makes one.
 
     Driven and constant operators add and multiply (`@`), and `dagger`, `tensor` and `embed`

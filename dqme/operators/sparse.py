@@ -89,6 +89,9 @@ class Sparse(eqx.Module):
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
         return np.asarray(self.to_dense(), dtype)
 
+    def __repr__(self) -> str:
+        return f"Sparse(shape={self.shape}, {self.pattern.count} entries)"
+
     def __len__(self) -> int:
         return self.pattern.size
 
@@ -153,8 +156,8 @@ def sparse(op: Complex[ArrayLike, "d d"] | Sparse) -> Sparse:
     traced array cannot be seen, so all its entries are kept.
 
     >>> z = [dqme.embed(dqme.sparse(dqme.sigmaz()), i, [2] * 16) for i in range(2)]
-    >>> (0.5 * z[0] @ z[1]).pattern
-    Pattern(65536 levels, 65536 entries)
+    >>> 0.5 * z[0] @ z[1]
+    Sparse(shape=(65536, 65536), 65536 entries)
     """
     if _knows_better(op) and hasattr(op, "map"):  # a driven operator
         return op.map(sparse)

@@ -77,6 +77,7 @@ def fit(
     legend(top)
     label(top, ylabel=ylabel, title=title)
     label(bottom, xlabel, "Residual / σ" if result.knows_noise else "Residual")
+    bottom.locator_params(axis="x", nbins=6)  # a narrow line at gigahertz has long labels
     figure.align_ylabels()
     return figure
 

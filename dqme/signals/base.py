@@ -11,6 +11,7 @@ from jaxtyping import Array, ArrayLike, Float, Inexact
 
 from dqme._checks import as_array, as_real
 from dqme._compile import kernel
+from dqme._printing import Printable, describe
 from dqme.operators.driven import modulate
 
 # The timescale of a signal that varies at a rate that nobody has stated. It is finite, so that
@@ -30,7 +31,7 @@ class Pace(NamedTuple):
 Tones = list[tuple[Any, Any]]
 
 
-class Signal(eqx.Module):
+class Signal(Printable):
     """A real or complex function of time.
 
     Signals add, multiply and scale, and `signal * operator` is a driven operator.
@@ -147,6 +148,9 @@ class Elementary(Signal):
 class _Constant(Signal):
     number: Array
 
+    def __repr__(self) -> str:
+        return describe(self.number)
+
     def value(self, t: Array) -> Array:
         return jnp.asarray(self.number)
 
@@ -160,6 +164,9 @@ class _Constant(Signal):
 class _Part(Signal):
     whole: Signal
     take: Callable[[Array], Array] = eqx.field(static=True)
+
+    def __repr__(self) -> str:
+        return f"{self.take.__name__}({self.whole!r})"
 
     def value(self, t: Array) -> Array:
         return self.take(self.whole.value(t))
@@ -181,6 +188,9 @@ class _Sum(Signal):
     left: Signal
     right: Signal
 
+    def __repr__(self) -> str:
+        return f"({self.left!r} + {self.right!r})"
+
     def value(self, t: Array) -> Array:
         return self.left.value(t) + self.right.value(t)
 
@@ -195,6 +205,9 @@ class _Sum(Signal):
 class _Product(Signal):
     left: Signal
     right: Signal
+
+    def __repr__(self) -> str:
+        return f"{self.left!r} * {self.right!r}"
 
     def value(self, t: Array) -> Array:
         return self.left.value(t) * self.right.value(t)

@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Complex
 
@@ -11,6 +10,7 @@ from dqme._compile import kernel
 from dqme._failure import Status, first_failure, nan_unless, raise_on_failure, unless
 from dqme._limits import MAX_BYTES
 from dqme._precision import epsilon
+from dqme._printing import Printable
 from dqme.generators.base import Generator
 from dqme.generators.lindblad import as_constant_generator
 from dqme.linalg.basics import magnitude, probes
@@ -19,7 +19,7 @@ from dqme.stationary.direct import Direct
 from dqme.stationary.method import ResolventMethod
 
 
-class Modes(eqx.Module):
+class Modes(Printable):
     r"""The result of `eigenmodes`.
 
     $$\rho(t) = \sum_k e^{\lambda_k t} R_k \,\mathrm{Tr}(L_k^\dagger \rho_0)$$

@@ -2,14 +2,14 @@
 
 import abc
 
-import equinox as eqx
 from jaxtyping import Array
 
+from dqme._printing import Printable
 from dqme.generators.base import Generator
 from dqme.linalg.eig import Decomposition
 
 
-class StationaryMethod(eqx.Module):
+class StationaryMethod(Printable):
     """An algorithm for steady states."""
 
     def needs_matrix(self, generator: Generator) -> bool:

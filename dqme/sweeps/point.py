@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
+from dqme._closure import explaining_tracers
 from dqme.sweeps.grid import Grid
 
 
@@ -51,14 +52,8 @@ class PointFunction:
         self._function, self._grid = function, grid
         self.arguments = [jax.ShapeDtypeStruct((), axis.dtype) for axis in grid.axes]
         # Traced anew in each sweep, because it may read variables that have changed since.
-        try:
+        with explaining_tracers():
             self.jaxpr = jax.make_jaxpr(self._record_layout)(*self.arguments)
-        except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
-            error.add_note(
-                "sweep traces its function as jax.vmap does, so a swept value cannot set a shape, "
-                "steer an `if` or enter NumPy. Use jax.numpy, and loop over sizes in Python."
-            )
-            raise
 
     def __call__(self, *point: Array) -> list[Array]:
         return self._evaluate(point)[0]
