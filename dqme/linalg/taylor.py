@@ -15,6 +15,8 @@ from dqme._precision import epsilon
 from dqme.linalg.loops import batch_max
 
 _TERMS = 32
+# From this many entries on, the terms are taken one by one, since together they leave the cache.
+_LARGE_STATE = 2**12
 
 
 def _reach() -> np.ndarray:
@@ -51,7 +53,9 @@ def series(apply: Callable[[Array], Array], norm: Array, x: Array) -> Array:
     # has every derivative although its loops have a traced length, and the derivative with
     # respect to A is one product with all the terms at once.
     def system(terms: Array) -> Array:
-        return terms.at[1:].add(-weights * jax.vmap(apply)(terms[:-1]))
+        if x.size < _LARGE_STATE:
+            return terms.at[1:].add(-weights * jax.vmap(apply)(terms[:-1]))
+        return terms.at[1:].add(-weights * jax.lax.map(apply, terms[:-1]))
 
     def upwards(_: Callable, rhs: Array) -> Array:
         return _recur(rhs, degree, lambda i, term: (i + 1, apply(term) / (i + 1)), 0)
