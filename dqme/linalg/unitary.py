@@ -1,5 +1,11 @@
-"""Unitary matrices: many small steps of the Magnus series at once, and their eigenvectors."""
+"""Unitary matrices: many small steps of the Magnus series at once, and their eigenvectors.
 
+Exponents are traceless and anti-Hermitian, in stacks of shape (d, d, steps). Those of two levels
+are kept as real vectors v, in stacks (3, 1, steps), which stand for i v·σ / √2 and have its norm.
+Their commutator is a cross product, and their exponential needs no matrix product.
+"""
+
+import functools
 import math
 
 import jax
@@ -28,7 +34,14 @@ def _product(a: Array, b: Array) -> Array:
     return jnp.sum(a[:, :, None] * b, axis=1)
 
 
+def _as_vectors(terms: Array) -> Array:
+    parts = [terms[:, 0, 1].imag, terms[:, 0, 1].real, terms[:, 0, 0].imag]
+    return 2**0.5 * jnp.stack(parts, axis=1)[..., None]
+
+
 def _commutator(a: Array, b: Array) -> Array:
+    if not jnp.iscomplexobj(a):
+        return 2**0.5 * jnp.cross(b, a, axis=0)
     product = _product(a, b)  # both are anti-Hermitian
     return product - product.conj().swapaxes(0, 1)
 
@@ -36,13 +49,14 @@ def _commutator(a: Array, b: Array) -> Array:
 def magnus_exponents(weights: list[Array], terms: Array) -> tuple[Array, Array, list[Array]]:
     """Return the sixth-order exponents, their errors, and the integrals of the weights, by step.
 
-    The generator is a sum of anti-Hermitian `terms`, shape (m, d, d). Their real `weights`, each of
+    The generator is a sum of complex `terms`, shape (m, d, d). Their real `weights`, each of
     shape (4, steps), are those at the `STEP_NODES` of each step, times the step's length. The
     error is what an exponent adds to that of fourth order.
     """
     # One product reads each signal, or XLA would evaluate it again for every use.
     *moments, cubics = zip(*(_MOMENTS.astype(w.dtype) @ w for w in weights), strict=True)
-    a1, a2, a3 = (weighted_sum(row, terms[..., None]) for row in moments)
+    directions = _as_vectors(terms) if terms.shape[-1] == 2 else terms
+    a1, a2, a3 = (weighted_sum(row, directions[..., None]) for row in moments)
     c1 = _commutator(a1, a2)
     c2 = _commutator(a1, 2 * a3 + c1) * (-1 / 60)
     correction = _commutator(c1 - 20 * a1 - a3, a2 + c2) * (1 / 240)
@@ -53,13 +67,15 @@ def magnus_exponents(weights: list[Array], terms: Array) -> tuple[Array, Array, 
 
 
 def norms(a: Array) -> Array:
-    """Return the Frobenius norms of a stack (d, d, steps), as a scale."""
+    """Return the Frobenius norms of a stack of exponents, as a scale."""
     a = jax.lax.stop_gradient(a)
     return jnp.sqrt(jnp.sum(a * a.conj(), axis=(0, 1)).real)
 
 
 def small_exponentials(a: Array) -> Array:
-    """Return exp(a) for a stack (d, d, steps) of norms up to `LARGEST_STEP`."""
+    """Return the matrices exp(a), shape (d, d, steps), for norms up to `LARGEST_STEP`."""
+    if not jnp.iscomplexobj(a):
+        return _rotations(*(a[:, 0] * 0.5**0.5))
     square = _product(a, a)
     cube, identity = _product(square, a), jnp.eye(len(a))[..., None]
 
@@ -71,6 +87,17 @@ def small_exponentials(a: Array) -> Array:
     for first in (6, 3, 0):
         total = block(first) + _product(cube, total)
     return total
+
+
+def _rotations(x: Array, y: Array, z: Array) -> Array:
+    """Return cos θ + i (x σx + y σy + z σz) sin θ / θ, by series in θ² that are smooth at zero."""
+    square = x * x + y * y + z * z
+    cosine, sinc = (
+        functools.reduce(lambda total, n: 1 / math.factorial(n) - square * total, orders, 0.0)
+        for orders in (range(12, -1, -2), range(11, 0, -2))
+    )
+    diagonal, corner = jax.lax.complex(cosine, sinc * z), jax.lax.complex(sinc * y, sinc * x)
+    return jnp.array([[diagonal, corner], [-corner.conj(), diagonal.conj()]])
 
 
 def unitary_frame(u: Array, tolerance: float) -> tuple[Array, Array, Array]:
