@@ -50,6 +50,8 @@ def _equation_count(equation):
         count = 2 * result.size * math.prod(first.shape[axis] for axis in contracted)
     elif name == "triangular_solve":
         count = result.size * first.shape[-1]
+    elif name == "stencil":  # two products and a sum for each entry of each copy
+        count = 3 * len(equation.params["shifts"]) * equation.invars[-1].aval.size
     elif name in FACTORISATIONS:
         count = FACTORISATIONS[name] * first.size * first.shape[-1]
     elif name in ARITHMETIC and first.dtype.kind in "fc":

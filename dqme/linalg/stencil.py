@@ -95,23 +95,23 @@ def _of_x(left: Array, right: Array, y: Array, shifts: Shifts) -> Array:
     return _of_y(jnp.where(swap, right, left), jnp.where(swap, left, right), y, opposite)
 
 
-def _of_weight(subscripts: str, other: Array, x: Array, y: Array, shifts: Shifts) -> Array:
+def _of_left(right: Array, x: Array, y: Array, shifts: Shifts) -> Array:
     starts, read = _copies(x, shifts)
 
     def contract(term: tuple[Array, Array]) -> Array:
-        start, weight = term
-        return jnp.einsum(subscripts, y * read(start, len(x)), weight, precision="highest")
+        start, right = term
+        # As a reduction, this takes twice as long.
+        return jnp.matmul(y * read(start, len(x)), right, precision="highest")
 
-    return jax.lax.map(contract, (starts, other))
+    return jax.lax.map(contract, (starts, right))
+
+
+def _of_right(left: Array, x: Array, y: Array, shifts: Shifts) -> Array:
+    return _of_left(left, x.T, y.T, tuple(Shift(f, a, d) for f, d, a in shifts))
 
 
 def _coefficients(*operands: Array, missing: _Slot, shifts: Shifts) -> Array:
-    function = {
-        _Slot.LEFT: functools.partial(_of_weight, "ij,j->i"),
-        _Slot.RIGHT: functools.partial(_of_weight, "ij,i->j"),
-        _Slot.X: _of_x,
-        _Slot.Y: _of_y,
-    }[missing]
+    function = (_of_left, _of_right, _of_x, _of_y)[missing]
     batched = functools.partial(function, shifts=shifts)
     for _ in operands[0].shape[:-2]:
         batched = jax.vmap(batched)
