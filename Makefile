@@ -1,14 +1,18 @@
 PYTHON ?= python3
 VENV := .venv
 BIN := $(VENV)/bin
+PYTEST := $(BIN)/python -m pytest -q -n 2 --dist worksteal
 
-.PHONY: demo test lint docs gallery bench
+.PHONY: demo test test-slow lint docs gallery bench
 
 demo: $(VENV)/.plot
 	$(BIN)/python examples/fit_dark_resonance.py
 
 test: $(VENV)/.test
-	$(BIN)/python -m pytest -q -n 2 --dist worksteal
+	$(PYTEST) -m "not slow"
+
+test-slow: $(VENV)/.test
+	$(PYTEST) -m slow
 
 lint: $(VENV)/.lint $(VENV)/.test
 	$(BIN)/ruff check .

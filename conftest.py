@@ -6,11 +6,12 @@ from importlib.metadata import version
 
 # Each worker has one core, where a second BLAS thread only gets in the way.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-# The suite's time is compilation, and this makes it four times as fast. XLA aborts on a flag
+# The suite's time is compilation, and this makes it several times as fast. XLA aborts on a flag
 # that it does not know, hence the version. Set XLA_FLAGS= to test fully optimised code.
 if version("jaxlib").startswith("0.10."):
     quick = [
         "--xla_backend_optimization_level=0",
+        "--xla_cpu_opt_preset=CPU_OPT_PRESET_FAST_COMPILE",
         "--xla_cpu_use_fusion_emitters=false",
         "--xla_cpu_parallel_codegen_split_count=1",
         "--xla_cpu_enable_concurrency_optimized_scheduler=false",

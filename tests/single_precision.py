@@ -39,6 +39,12 @@ pulse = dqme.signals.Gaussian(np.sqrt(np.pi / 2), 20, 1) + dqme.signals.Piecewis
 )
 check(dqme.evolve(pulse * SX / 2, GROUND, [0, 40]).final_state[0], -1j * np.cos(0.5))
 
+krylov, a = dqme.methods.Krylov(), dqme.sparse(dqme.destroy(24))
+cavity = dqme.Lindblad(0.5j * (dqme.dagger(a) - a), [a])
+check(dqme.expect(a, dqme.steady_state(cavity, method=krylov)), 1, 1e-4)
+filling = dqme.evolve(cavity, dqme.basis(24, 0), [0, 2], [a], method=krylov)
+check(filling.expects[0, 1], 1 - np.exp(-1), 1e-4)
+
 check(dqme.emission_spectrum(atom(0.25), SM, [0, 0.5]), [0.0452674897, 0.0134779750])
 
 line = dqme.fit(lambda p, x: p["a"] / (3 + x**2), {"a": 1.0}, detunings, 2 / (3 + detunings**2))

@@ -25,6 +25,7 @@ def _scratch_folder(tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize("script", sorted(ROOT.glob("examples/*.py")), ids=lambda path: path.stem)
+@pytest.mark.slow
 def test_example_saves_its_figure(script, monkeypatch, capsys):
     monkeypatch.setattr(sys, "argv", [str(script)])
     runpy.run_path(str(script), run_name="__main__")
@@ -33,6 +34,7 @@ def test_example_saves_its_figure(script, monkeypatch, capsys):
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda path: path.stem)
+@pytest.mark.slow
 def test_code_blocks_run_in_order(page, capsys):
     exec(
         compile("\n".join(BLOCK.findall(page.read_text("utf-8"))), page, "exec"),

@@ -9,7 +9,7 @@ import pytest
 import dqme
 
 COUNT_COMPILATIONS = """
-import collections, sys, jax, dqme
+import collections, sys, jax, dqme, dqme.plot
 events = collections.Counter()
 jax.monitoring.register_event_listener(lambda name, **_: events.update([name.split("/")[-1]]))
 atom = dqme.Lindblad(dqme.sigmax(), [dqme.sigmam()])

@@ -34,6 +34,7 @@ def as_scalar(function):
 
 
 @pytest.mark.parametrize("name", FUNCTIONS)
+@pytest.mark.slow
 def test_transformations_match_finite_differences(name):
     f, origin = as_scalar(FUNCTIONS[name]), np.zeros(2)
     step = STEPS.get(name, STEP)

@@ -5,6 +5,7 @@ from pathlib import Path
 
 import matplotlib.pyplot as plt
 import numpy as np
+import pytest
 from scipy.linalg import expm
 
 from tests import models
@@ -28,6 +29,7 @@ def scipy_error(samples, example, rates):
     return 1 - np.mean(fidelities)
 
 
+@pytest.mark.slow
 def test_the_gate_is_limited_by_decay_and_has_the_reported_error(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     example = runpy.run_path(str(EXAMPLE))

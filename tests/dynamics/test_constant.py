@@ -88,7 +88,7 @@ def test_derivatives_at_zero_rate(times):
     def excited(rate):
         return dqme.evolve(dqme.Lindblad(None, [SM], [rate]), EXCITED, times).final_state[0, 0].real
 
-    close(jax.value_and_grad(jax.grad(excited))(0.0), (-3, 9))
+    close(jax.jit(jax.value_and_grad(jax.grad(excited)))(0.0), (-3, 9))
 
 
 def test_counting_field_gives_the_mean_number_of_jumps():

@@ -64,7 +64,7 @@ def test_derivative_of_a_switching_time(method, switch):
 
     # Between saved times, on one, a rounding beside it, and on the last.
     ends = np.array([0.6, 1, np.nextafter(1, 0), np.nextafter(1, 2), 2])
-    close(jax.vmap(slope)(ends), 0.65 * np.sin(1.3 * ends), 1e-7)
+    close(jax.jit(jax.vmap(slope))(ends), 0.65 * np.sin(1.3 * ends), 1e-7)
 
 
 def test_coinciding_edges_keep_their_own_derivatives():

@@ -72,7 +72,7 @@ def test_default_follows_size_and_span_with_its_gradient(count, time):
 
     close(excitations(0.4), (count - 1) * np.exp(-0.4), 1e-9)
     if (count, time) == (5, 2.0):  # through the choice between both methods
-        close(jax.grad(excitations)(0.4), -(count - 1) * np.exp(-0.4))
+        close(jax.jit(jax.grad(excitations))(0.4), -(count - 1) * np.exp(-0.4))
 
 
 def test_large_dense_input_needs_no_liouvillian():

@@ -12,7 +12,7 @@ import pytest
 
 from dqme import read_table
 
-DATA = Path(os.environ.get("DQME_DATA", Path(__file__).parents[3] / "shared" / "data"))
+DATA = Path(os.environ.get("DQME_DATA", ""))
 NAMES = ["Time", "t (µs)", "T (°C)", "Signal, raw", "Größe", "g2(t) norm", 'the "best"', "a;b"]
 WORDS = ["NV", "sample 12", "a,b", "1,5 mW", "é", "2024-03-01 12:00:00", 'say "x"']
 UNITS = ["s", "µs", "°C", "mV", "counts", "a.u."]
@@ -106,7 +106,9 @@ def test_random_tables_in_random_forms(read, kind, count):
         check_form(read, rng, *random_table(rng), kind)
 
 
-@pytest.mark.skipif(not DATA.is_dir(), reason="Set DQME_DATA to the folder of measured files.")
+@pytest.mark.skipif(
+    "DQME_DATA" not in os.environ, reason="Set DQME_DATA to the folder of measured files."
+)
 @pytest.mark.parametrize(
     ("file", "forms"),
     [("nv_rabi.dat", 30), ("nv_pulsed_odmr.dat", 30), ("zno_cpt.csv", 30), ("nv_g2.dat", 5)],

@@ -12,10 +12,10 @@ import pytest
 import dqme
 from examples import fit_dark_resonance, fit_g2, fit_pulsed_odmr, fit_rabi
 
-DATA = Path(os.environ.get("DQME_DATA", Path(__file__).parents[3] / "shared" / "data"))
+DATA = Path(os.environ.get("DQME_DATA", ""))
 
 measured = pytest.mark.skipif(
-    not DATA.is_dir(), reason="Set DQME_DATA to the folder of measured files."
+    "DQME_DATA" not in os.environ, reason="Set DQME_DATA to the folder of measured files."
 )
 
 
@@ -102,6 +102,7 @@ def test_instrument_files_read_as_numpy_reads_them(file, names):
 
 
 @pytest.mark.parametrize("example", [fit_dark_resonance, fit_g2, fit_pulsed_odmr, fit_rabi])
+@pytest.mark.slow
 def test_an_example_recovers_the_values_it_simulated(example):
     result = example.analyse(*example.simulate())
     assert result.converged

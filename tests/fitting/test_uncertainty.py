@@ -43,6 +43,7 @@ def spiked(rng):
     ],
     ids=["given sigma", "scatter", "Poisson", "Huber", "Cauchy with outliers"],
 )
+@pytest.mark.slow
 def test_error_bars_cover_the_truth_at_their_rate(simulate, options):
     results = jax.vmap(lambda y: fit(peak, START, X, y, **options))(
         simulate(np.random.default_rng(0))

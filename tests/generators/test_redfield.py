@@ -149,6 +149,7 @@ def test_lamb_shift_reproduces_a_damped_mode_simulated_whole():
 
 
 @pytest.mark.parametrize("bath", [OTHER, BATH])
+@pytest.mark.slow
 def test_derivatives_at_and_next_to_a_degeneracy(bath):
     def change(s, gap):
         h = rotate(U, jnp.diag(jnp.array([0.3, 0.3 + gap, 1.5]))) + s * H

@@ -5,6 +5,7 @@ import itertools
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 import scipy.linalg
 
 import dqme
@@ -27,6 +28,7 @@ def central_differences(f, size):
     return np.array([f(step) - f(-step) for step in 1e-5 * np.eye(size)]) / 2e-5
 
 
+@pytest.mark.slow
 def test_gradient_for_hamiltonian_jumps_rates_edges_and_times():
     # One edge falls on the start and one on a saved time, which makes segments of no length.
     def parts(p):

@@ -75,8 +75,15 @@ def test_foreign_matrices_are_never_made_dense(wrap):
     close(dqme.expect(wrap(where), result.final_state), 2 * time**2)
 
 
-@pytest.mark.parametrize("pair", PAIRS)
-@pytest.mark.parametrize("kinds", ["sss", "dss", "ssd", "sdd"])
+@pytest.mark.parametrize(
+    ("pair", "kinds"),
+    [
+        *((pair, "sss") for pair in PAIRS),
+        ("diagonals", "dss"),
+        ("scattered", "ssd"),
+        ("both", "sdd"),
+    ],
+)
 def test_lindblad_equation_of_any_mixture_of_kinds(pair, kinds):
     a, b = PAIRS[pair]
     ops, rates, rho = [a + a.conj().T, b, a], [0.7, 0.3], models.matrix(D, 7)

@@ -1,7 +1,6 @@
 """The figure of a fit shows the numbers of the fit."""
 
 import io
-import subprocess
 import sys
 
 import jax
@@ -53,8 +52,3 @@ def test_a_missing_matplotlib_names_the_extra(result, monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib.pyplot", None)
     with pytest.raises(ImportError, match=r"dqme\[plot\]"):
         plot.fit(result)
-
-
-def test_importing_does_not_load_matplotlib():
-    code = "import sys, dqme.plot; sys.exit('matplotlib' in sys.modules)"
-    subprocess.run([sys.executable, "-c", code], check=True)

@@ -138,6 +138,7 @@ def gap(x, method):
 
 
 @pytest.mark.parametrize("f", [line, gap])
+@pytest.mark.slow
 def test_first_and_second_derivatives_agree_with_the_dense_ones(f):
     ours = jax.jit(lambda x: jax.jvp(jax.grad(lambda x: f(x, KRYLOV)), (x,), (1.0,)))(0.0)
     step = 1e-3

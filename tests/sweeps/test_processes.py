@@ -123,6 +123,7 @@ def run(script, *argument_lists):
     return [process.returncode for process in processes], errors
 
 
+@pytest.mark.slow
 def test_a_sweep_killed_on_three_devices_resumes_on_one(tmp_path):
     codes, errors = run(SHARDED_THEN_KILLED, [tmp_path])
     assert codes == [-signal.SIGKILL], errors
@@ -140,6 +141,7 @@ def test_a_sweep_killed_on_three_devices_resumes_on_one(tmp_path):
     assert new == {"sweep.json", "000000000012-000000000021.batch"}
 
 
+@pytest.mark.slow
 def test_two_processes_share_a_sweep_and_only_the_first_writes(tmp_path):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
