@@ -76,7 +76,7 @@ def _of_y(left: Array, right: Array, x: Array, shifts: Shifts) -> Array:
     def block(rows: tuple[Array, Array]) -> Array:
         first, left = rows
 
-        def add(total: Array, term: tuple[Array, ...]) -> tuple[Array, None]:
+        def add(total: Array, term: tuple) -> tuple[Array, None]:
             start, left, right = term
             return total + left[:, None] * right * read(start + first * d, height), None
 

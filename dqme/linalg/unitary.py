@@ -5,7 +5,6 @@ are kept as real vectors v, in stacks (3, 1, steps), which stand for i v·σ / �
 Their commutator is a cross product, and their exponential needs no matrix product.
 """
 
-import functools
 import math
 
 import jax
@@ -92,10 +91,14 @@ def small_exponentials(a: Array) -> Array:
 def _rotations(x: Array, y: Array, z: Array) -> Array:
     """Return cos θ + i (x σx + y σy + z σz) sin θ / θ, by series in θ² that are smooth at zero."""
     square = x * x + y * y + z * z
-    cosine, sinc = (
-        functools.reduce(lambda total, n: 1 / math.factorial(n) - square * total, orders, 0.0)
-        for orders in (range(12, -1, -2), range(11, 0, -2))
-    )
+
+    def series(degree: int) -> Array:
+        total = jnp.zeros_like(square)
+        for order in range(degree, -1, -2):
+            total = 1 / math.factorial(order) - square * total
+        return total
+
+    cosine, sinc = series(12), series(11)
     diagonal, corner = jax.lax.complex(cosine, sinc * z), jax.lax.complex(sinc * y, sinc * x)
     return jnp.array([[diagonal, corner], [-corner.conj(), diagonal.conj()]])
 
