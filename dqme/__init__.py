@@ -60,7 +60,8 @@ from dqme.operators.standard import (
 )
 from dqme.operators.states import basis, coherent, density_matrix, thermal_state
 from dqme.operators.wigner import wigner
-from dqme.spectra.correlation import correlation, g1, g2
+from dqme.spectra.coherence import g1, g2
+from dqme.spectra.correlation import correlation
 from dqme.spectra.disorder import disorder_average
 from dqme.spectra.response import broaden
 from dqme.spectra.spectrum import absorption_spectrum, elastic_weight, emission_spectrum, spectrum

@@ -37,6 +37,7 @@ class Status(enum.IntEnum):
     TOO_FEW_SIDEBANDS = 15
     STALLED = 16
     UNRESOLVED = 17
+    TOO_FAINT = 18
     NEGATIVE_RATE = 30
     RECORD_FULL = 31
 
@@ -72,6 +73,10 @@ _MESSAGES = {
     Status.NO_EMISSION: (
         "operator emits nothing in the steady state, so g1 and g2 would be 0/0. Add a drive or a "
         "pump, check that operator lowers, or use correlation() with state= and times=."
+    ),
+    Status.TOO_FAINT: (
+        "The emission is too faint to be told from rounding in the steady state. Drive harder, "
+        "or write the model in a basis of definite photon numbers."
     ),
     Status.INVALID_PERIOD: "period must be positive.",
     Status.NOT_PERIODIC: (

@@ -71,7 +71,7 @@ class Factored(eqx.Module):
 
     @full_precision
     def solve_accurately(self, rhs: Array, transpose: bool = False) -> Array:
-        """Solve for one vector. A step of refinement gives its small entries full precision."""
+        """Solve for one vector, with a step of refinement for the sake of its small entries."""
         matrix, rhs = self.matrix.T if transpose else self.matrix, rhs[:, None]
 
         def refine(_: int, x: Array) -> Array:

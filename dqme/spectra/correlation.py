@@ -1,45 +1,23 @@
-"""Two-time correlation functions, by the quantum regression theorem."""
+"""Two-time correlation functions, in the steady state or from a given one."""
 
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float
 
-from dqme._checks import as_grid
 from dqme._compile import kernel
 from dqme._failure import Status, first_failure, is_traced, nan_unless, raise_on_failure, unless
 from dqme._limits import MAX_BYTES, check_dense_size
-from dqme._precision import epsilon
 from dqme.dynamics.driver import choose_method, follow
 from dqme.dynamics.grid import TimeGrid, time_grid
 from dqme.dynamics.method import Method
 from dqme.generators.base import Generator
 from dqme.generators.lindblad import as_constant_generator, as_open_generator
-from dqme.linalg.basics import adjoint, magnitude
 from dqme.spectra.arguments import check_quantum
+from dqme.spectra.regression import Delays, as_delays, regress
 from dqme.stationary.choice import choose_stationary_method
 from dqme.stationary.method import StationaryMethod
-
-
-class _Delays(eqx.Module):
-    """Delays in any order and of either sign, as a grid of their sizes."""
-
-    grid: TimeGrid
-    position: Array
-    negative: Array
-    two_sided: bool = eqx.field(static=True)
-
-
-def _as_delays(value: Any) -> _Delays:
-    delays = as_grid(value, "delays")
-    xp: Any = jnp if is_traced(delays) else np
-    sizes = xp.where(delays < 0, -delays, delays)
-    order = xp.argsort(sizes)
-    two_sided = is_traced(delays) or bool(np.any(delays < 0))
-    return _Delays(time_grid(sizes[order], 0), xp.argsort(order), delays < 0, two_sided)
 
 
 def correlation(
@@ -76,7 +54,7 @@ def correlation(
         generator = as_constant_generator(generator, "stationary correlation")
     generator = check_quantum(as_open_generator(generator))
     a, b = generator.space.as_observable(a, "a"), generator.space.as_observable(b, "b")
-    lags, method = _as_delays(delays), choose_method(method, generator, max_bytes)
+    lags, method = as_delays(delays), choose_method(method, generator, max_bytes)
     if state is None:
         finder = choose_stationary_method(None, generator, max_bytes)
         values, status = _stationary(generator, a, b, lags, method, finder)
@@ -94,94 +72,23 @@ def correlation(
     return values
 
 
-def g1(
-    generator: Generator | Any,
-    operator: Complex[ArrayLike, "d d"],
-    delays: Float[ArrayLike, " delays"],
-) -> Complex[Array, " delays"]:
-    r"""Return the stationary $\langle a^\dagger(\tau) a(0) \rangle / \langle a^\dagger a \rangle$.
-
-    `operator` is the lowering operator $a$. Delays may be in any order and of either sign.
-    """
-    return _coherence(generator, operator, delays, order=1)
-
-
-def g2(
-    generator: Generator | Any,
-    operator: Complex[ArrayLike, "d d"],
-    delays: Float[ArrayLike, " delays"],
-) -> Float[Array, " delays"]:
-    r"""Return the stationary intensity correlation, normalised to 1 at long delays.
-
-    $$g^{(2)}(\tau) = \langle a^\dagger(0) a^\dagger(\tau) a(\tau) a(0) \rangle
-    / \langle a^\dagger a \rangle^2$$
-
-    `operator` is the lowering operator $a$. Delays may be in any order and of either sign.
-
-    >>> atom = dqme.Lindblad(dqme.sigmax(), [dqme.sigmam()])
-    >>> print(dqme.g2(atom, dqme.sigmam(), [-100, 0, 100]).round(9) + 0)
-    [1. 0. 1.]
-    """
-    return _coherence(generator, operator, delays, order=2)
-
-
-def _coherence(generator: Any, operator: Any, delays: Any, order: int) -> Array:
-    generator = check_quantum(as_constant_generator(generator, f"stationary g{order}"))
-    lowering = generator.space.as_observable(operator, "operator")
-    values, status = _normalised(generator, lowering, _as_delays(delays), order)
-    raise_on_failure(status, values)
-    return values
-
-
-def _steady(generator: Generator, method: StationaryMethod) -> tuple[Array, Array]:
-    x, status = method.stationary(generator, None)
-    return generator.space.decode(x), status
-
-
-def _regress(
-    generator: Generator, observables: list, operands: list, delays: _Delays, method: Method
-) -> tuple[Array, ArrayLike]:
-    """Return Tr[observable Λ(|delay|) operand], shape (delays, observables, operands)."""
-    space = generator.space
-    x, rows = space.encode(jnp.stack(operands)).T, space.rows(jnp.stack(observables))
-    saved, _, status = follow(method, generator, x, delays.grid, rows)
-    return saved[delays.position], status
-
-
 @kernel
 def _stationary(
     generator: Generator,
     a: Array,
     b: Array,
-    delays: _Delays,
+    delays: Delays,
     method: Method,
     finder: StationaryMethod,
 ) -> tuple[Array, Array]:
-    rho, found = _steady(generator, finder)
+    x, found = finder.stationary(generator, None)
+    rho = generator.space.decode(x)
     # At a negative delay it is b that comes later: ⟨a(−τ) b(0)⟩ = Tr[b Λ(τ)(ρ a)].
     sides = 2 if delays.two_sided else 1
-    both, status = _regress(generator, [a, b][:sides], [b @ rho, rho @ a][:sides], delays, method)
+    both, status = regress(generator, [a, b][:sides], [b @ rho, rho @ a][:sides], delays, method)
     status = first_failure(found, status)
     values = jnp.where(delays.negative, both[:, -1, -1], both[:, 0, 0])
     return nan_unless(status == Status.SUCCESS, values), status
-
-
-@kernel
-def _normalised(generator: Generator, a: Array, delays: _Delays, order: int) -> tuple[Array, Array]:
-    rho, found = _steady(generator, choose_stationary_method(None, generator, MAX_BYTES))
-    number = adjoint(a) @ a
-    intensity = jnp.sum(number.T * rho).real
-    # Zero but for rounding: either it cancels, or it is the square of a rounding error.
-    noise = 1e3 * epsilon() * jnp.sum(magnitude(number.T) * (magnitude(rho) + epsilon()))
-    observable, operand = (adjoint(a), a @ rho) if order == 1 else (number, a @ rho @ adjoint(a))
-    values, status = _regress(
-        generator, [observable], [operand], delays, choose_method(None, generator, MAX_BYTES)
-    )
-    status = first_failure(found, unless(intensity > noise, Status.NO_EMISSION), status)
-    values = nan_unless(status == Status.SUCCESS, values[:, 0, 0] / intensity**order)
-    return (
-        jnp.where(delays.negative, values.conj(), values) if order == 1 else values.real
-    ), status
 
 
 @kernel
@@ -189,7 +96,7 @@ def _two_time(
     generator: Generator,
     a: Array,
     b: Array,
-    delays: _Delays,
+    delays: Delays,
     state: Array,
     grid: TimeGrid,
     method: Method,

@@ -10,7 +10,7 @@ from dqme.linalg.basics import magnitude
 from dqme.linalg.eig import Decomposition, decompose, slowest_first
 from dqme.linalg.kernels import border, kernel_projector, solve
 from dqme.linalg.resolvent import transfer
-from dqme.stationary.method import ResolventMethod
+from dqme.stationary.method import ResolventMethod, traceless_residual
 
 
 class Direct(ResolventMethod):
@@ -28,6 +28,12 @@ class Direct(ResolventMethod):
             return kernel_projector(matrix) @ initial, status
         x, unique = solve(*border(matrix, generator.space.trace))
         return x, first_failure(status, unless(unique, Status.NOT_UNIQUE))
+
+    def error(self, generator: Generator, steady: Array) -> Array:
+        matrix, _ = balanced_matrix(generator)
+        system, replaced = border(matrix, generator.space.trace)
+        residual = traceless_residual(generator, matrix @ steady, steady)
+        return solve(system, jnp.where(replaced != 0, 0, residual))[0]
 
     def transfer(
         self, generator: Generator, steady: Array, rows: Array, columns: Array, z: Array

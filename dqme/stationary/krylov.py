@@ -11,7 +11,7 @@ from dqme.generators.base import Generator
 from dqme.linalg.arnoldi import KrylovOptions, length
 from dqme.linalg.basics import magnitude, probes
 from dqme.linalg.eig import Decomposition
-from dqme.stationary.method import ResolventMethod
+from dqme.stationary.method import ResolventMethod, traceless_residual
 from dqme.stationary.preconditioned import System
 from dqme.stationary.response import response
 from dqme.stationary.slow_modes import slow_modes
@@ -30,6 +30,11 @@ class KrylovStationary(KrylovOptions, ResolventMethod):
         x, status = _only_state(system) if initial is None else _long_time_average(system, initial)
         return x, first_failure(unless(jnp.isfinite(system.norm), Status.NOT_FINITE), status)
 
+    def error(self, generator: Generator, steady: Array) -> Array:
+        system = System(generator, self)
+        x = _solve(system, traceless_residual(generator, system.apply(steady), steady))
+        return x - (generator.space.trace @ x) * steady
+
     def transfer(
         self, generator: Generator, steady: Array, rows: Array, columns: Array, z: Array
     ) -> tuple[Array, Array]:
@@ -39,22 +44,25 @@ class KrylovStationary(KrylovOptions, ResolventMethod):
         return slow_modes(System(generator, self), count)
 
 
+def _source(system: System) -> Array:
+    """Return the coordinates of the fully mixed state."""
+    space, real = system.generator.space, system.generator.is_real
+    return jnp.asarray(space.trace / space.dimension, None if real else complex_dtype())
+
+
+def _solve(system: System, rhs: Array) -> Array:
+    # This update moves the zero eigenvalue of the preconditioned generator to 1.
+    return system.solve(rhs, update=lambda x: -_source(system) * (system.losses @ x))
+
+
 def _only_state(system: System) -> tuple[Array, Array]:
-    space = system.generator.space
-    source, generic = jnp.asarray(space.trace / space.dimension), jnp.asarray(probes(space.size))
-    if not system.generator.is_real:
-        source, generic = source.astype(complex_dtype()), generic.astype(complex_dtype())
-
-    def solve(system: System, rhs: Array) -> Array:
-        # This update moves the zero eigenvalue of the preconditioned generator to 1.
-        return system.solve(rhs, update=lambda x: -source * (system.losses @ x))
-
-    x = solve(system, source)
+    space, source = system.generator.space, _source(system)
+    x = _solve(system, source)
     # A singular system returns a plausible state, but cannot recover a known generic solution.
     fixed = jax.lax.stop_gradient(system)
-    known = fixed.inverse(generic)
+    known = fixed.inverse(jnp.asarray(probes(space.size), source.dtype))
     change = fixed.apply(known)
-    error = fixed.rate * length(solve(fixed, change - source * (fixed.losses @ known)) - known)
+    error = fixed.rate * length(_solve(fixed, change - source * (fixed.losses @ known)) - known)
     leak = magnitude(space.trace @ change)
     status = first_failure(
         unless(

@@ -28,6 +28,10 @@ class ResolventMethod(StationaryMethod):
     """An algorithm for the steady state of a linear generator L, its spectra and its modes."""
 
     @abc.abstractmethod
+    def error(self, generator: Generator, steady: Array) -> Array:
+        """Return what to subtract from a computed steady state, as found from its residual."""
+
+    @abc.abstractmethod
     def transfer(
         self, generator: Generator, steady: Array, rows: Array, columns: Array, z: Array
     ) -> tuple[Array, Array]:
@@ -39,3 +43,12 @@ class ResolventMethod(StationaryMethod):
     @abc.abstractmethod
     def modes(self, generator: Generator, count: int) -> tuple[Decomposition, Array]:
         """Return the `count` slowest modes in coordinates, and a `Status`."""
+
+
+def traceless_residual(generator: Generator, residual: Array, steady: Array) -> Array:
+    """Return the residual of a steady state, less the trace that rounding gave it.
+
+    Levels are charged by their population. Any other share would be a source in a level that is
+    nearly empty.
+    """
+    return residual - (generator.space.trace @ residual) * steady

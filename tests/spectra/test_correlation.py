@@ -60,6 +60,35 @@ def test_antibunched_coherent_and_thermal_light():
     close(dqme.g2(dqme.Lindblad(None, [a, a.T], [1, 0.05]), a, [0]), [2], 1e-9)
 
 
+def kerr(a, drive, strength):
+    up = a.conj().T
+    pump = drive * np.exp(0.7j) * a
+    return dqme.Lindblad(0.3 * up @ a + strength * up @ up @ a @ a + pump + pump.conj().T, [a])
+
+
+@pytest.mark.parametrize("levels", [6, 41], ids=["factored", "iterated"])
+@pytest.mark.parametrize("drive", [1e-5, 3e-6, 1e-6])
+def test_photon_blockade_in_faint_light(levels, drive):
+    a = np.array(dqme.destroy(levels))
+    delays, rate = np.array([0, 0.5, 3]), 0.3j + 0.5
+    # To lowest order in the drive, the amplitude after a click relaxes from that of two photons.
+    amplitude = 1 + (rate / (rate + 0.4j) - 1) * np.exp(-rate * delays)
+    close(dqme.g2(kerr(a, drive, 0.4), a, delays), np.abs(amplitude) ** 2, 1e-8)
+
+
+def test_the_slope_of_a_faint_blockade():
+    a = np.array(dqme.destroy(6))
+    slope = jax.jacfwd(lambda strength: dqme.g2(kerr(a, 1e-6, strength), a, [0]))(0.4)
+    close(slope, [-2 * 0.7 * 0.34 / 0.74**2], 1e-8)
+
+
+def test_light_that_is_lost_in_rounding_is_refused():
+    a = models.rotate(models.unitary(6, 0), np.array(dqme.destroy(6)))
+    close(dqme.g2(kerr(a, 0.01, 0), a, [0]), [1], 1e-6)
+    with pytest.raises(dqme.SolverError, match="too faint"):
+        dqme.g2(kerr(a, 1e-4, 0), a, [0])
+
+
 @pytest.mark.parametrize("function", [dqme.g1, dqme.g2])
 @pytest.mark.parametrize("u", [np.eye(2), *(models.unitary(2, seed) for seed in range(4))])
 def test_a_dark_mode_has_no_coherence_function(function, u):
