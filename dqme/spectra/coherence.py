@@ -18,6 +18,9 @@ from dqme.spectra.arguments import check_quantum
 from dqme.spectra.regression import Delays, as_delays, regress
 from dqme.stationary.choice import choose_resolvent_method
 
+# Two corrections recover the small entries of an iterated state. The third measures what is left.
+_REFINEMENTS = 3
+
 
 def g1(
     generator: Generator | Any,
@@ -96,7 +99,7 @@ def _refined_steady_state(generator: Generator) -> tuple[Array, Array, Array]:
         error = method.error(generator, x)
         return x - error, error
 
-    x, errors = jax.lax.scan(refine, x, length=2)
+    x, errors = jax.lax.scan(refine, x, length=_REFINEMENTS)
     return generator.space.decode(x), generator.space.decode(errors[-1]), status
 
 
