@@ -101,6 +101,14 @@ def periodic(p):
     return moved(H, p) + drive * V, 2 * np.pi / frequency
 
 
+def floquet_matrices(p):
+    hamiltonian, period = periodic(p)
+    return together(
+        dqme.floquet_hamiltonian(hamiltonian, period, 2),
+        dqme.floquet_superoperator(dqme.Lindblad(hamiltonian, JUMPS, RATES + p), period, 2),
+    )
+
+
 def limit_cycle(p):
     hamiltonian, period = periodic(p)
     return dqme.periodic_steady_state(dqme.Lindblad(hamiltonian, JUMPS, RATES), period, 5 + p[1])
@@ -192,6 +200,7 @@ FUNCTIONS = {
         dqme.transition_probabilities(*periodic(p), harmonics=5, times=[2 + p[0]]),
         dqme.rotating_frame(periodic(p)[0], moved(W, p))(1.0),
     ),
+    "floquet_hamiltonian and floquet_superoperator": floquet_matrices,
     "periodic_steady_state": limit_cycle,
     "Floquet": lambda p: dqme.propagator(
         periodic(p)[0], 5 + p[1], method=methods.Floquet(periodic(p)[1])
@@ -203,6 +212,11 @@ FUNCTIONS = {
         ).final_state
     ),
     "Krylov, steady_state": lambda p: dqme.steady_state(lindblad(p), method=KRYLOV),
+    "sweep": lambda p: dqme.sweep(
+        lambda x: dqme.steady_state(lindblad(x * p + 0.1)),
+        {"x": np.array([0.5, 1, 2]) + p[0]},
+        batch_size=2,
+    ),
     "fit": lambda p: dqme.fit(
         lambda q, x: q["a"] * jnp.exp(-q["b"] * x),
         {"a": 1.0, "b": 1.0},
