@@ -61,4 +61,4 @@ class Nonlinear(Generator):
         return change
 
     def build_matrix(self, t: Array) -> NoReturn:
-        raise NotImplementedError  # `check_dense` refuses first, and says why
+        raise NotImplementedError("A nonlinear generator has no matrix.")
