@@ -3,11 +3,12 @@
 import abc
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike
 
 from dqme.generators.base import Generator
 from dqme.generators.spaces import DensityMatrices, Space
-from dqme.linalg.basics import adjoint, spectral_bound
+from dqme.linalg.basics import adjoint, diagonal, spectral_bound
 from dqme.linalg.congruence import both_sides, sandwiched
 
 
@@ -34,13 +35,18 @@ class Factors(Generator):
         return self.k
 
     def build_matrix(self, t: Array) -> Array:
-        one = jnp.eye(len(self.k))
-        jumps = jnp.einsum("mjl,mik->jilk", self.b.conj(), self.a).reshape(one.size, one.size)
-        return jnp.kron(one, self.k) + jnp.kron(self.k.conj(), one) + jumps
+        # Products, since XLA would compile a Kronecker sum anew into every kernel that reads it.
+        # The jumps have their own, so that a large energy cancels before a slow rate is added.
+        one = np.eye(len(self.k), dtype=self.k.dtype)
+        sides = jnp.stack([self.k, one])
+        total = jnp.einsum("mjl,mik->jilk", sides[::-1].conj(), sides)
+        if len(self.a):
+            total += jnp.einsum("mjl,mik->jilk", self.b.conj(), self.a)
+        return total.reshape(one.size, one.size)
 
     def norm_bound(self, t: Array) -> Array:
         # A common energy cancels between K ρ and ρ K†.
-        energies = self.k.diagonal().imag
+        energies = diagonal(self.k).imag
         centred = self.k - 0.5j * (energies.max() + energies.min()) * jnp.eye(len(self.k))
         return 2 * spectral_bound(centred) + jnp.sum(
             spectral_bound(self.a) * spectral_bound(self.b)

@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Array
 
 from dqme._precision import real_dtype
+from dqme.linalg.reductions import largest
 
 # Up to this inner size, a fused multiply-and-add beats a call to the matrix-product library.
 _FUSED_PRODUCT_SIZE = 4
@@ -39,6 +40,11 @@ def adjoint(a: Array) -> Array:
     return a.conj().mT
 
 
+def diagonal(a: Array) -> Array:
+    """Return a square matrix's diagonal as a slice, which compiles faster than JAX's gather."""
+    return jax.lax.slice_in_dim(a.reshape(-1), 0, a.size, len(a) + 1)
+
+
 def hermitian_part(a: Array) -> Array:
     """Return (a + a†) / 2."""
     return (a + adjoint(a)) / 2
@@ -56,7 +62,7 @@ def abs_squared(a: Array) -> Array:
 
 def one_norm(a: Array) -> Array:
     """Return the largest column sum of |a|, as a scale."""
-    return magnitude(a).sum(axis=0).max()
+    return largest(magnitude(a).sum(axis=0))
 
 
 def spectral_bound(a: Array) -> Array:

@@ -3,11 +3,13 @@
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
 from dqme._compile import full_precision
 from dqme._precision import epsilon
 from dqme.linalg.basics import adjoint, magnitude, probes
+from dqme.linalg.reductions import largest
 
 
 def largest_condition() -> float:
@@ -17,8 +19,8 @@ def largest_condition() -> float:
 
 def row_scales(matrix: Array) -> Array:
     """Return the factors that bring each row to unit size, and a row of rounding noise to 0."""
-    sizes = magnitude(matrix).max(axis=1)
-    real = sizes > 16 * epsilon() * sizes.max()
+    sizes = largest(matrix, axis=1)
+    real = sizes > 16 * epsilon() * largest(sizes)
     return jnp.where(real, 1 / jnp.where(real, sizes, 1), 0)
 
 
@@ -28,10 +30,38 @@ def border(matrix: Array, weights: Array) -> tuple[Array, Array]:
     `weights @ matrix` must vanish, which makes any one weighted row redundant.
     """
     # The largest row goes, since the others could not restore a small one without cancelling.
-    sizes = magnitude(matrix).max(axis=1)
+    sizes = largest(matrix, axis=1)
     chosen = jnp.arange(len(matrix)) == jnp.argmax(jnp.where(weights != 0, sizes, -1))
-    size = jnp.where(sizes.max() > 0, sizes.max(), 1)
+    size = largest(sizes)
+    size = jnp.where(size > 0, size, 1)
     return jnp.where(chosen[:, None], size * weights, matrix), (size * chosen).astype(matrix.dtype)
+
+
+def _lu(matrix: Array) -> tuple[Array, Array]:
+    """Return the packed factors, and the order of the rows."""
+    lu, swaps, order = jax.lax.linalg.lu(matrix)
+    return lu, jax.lax.platform_dependent(cpu=lambda: _order_after(swaps), default=lambda: order)
+
+
+@jax.jit
+def _order_after(swaps: Array) -> Array:
+    """Follow each row back through the swaps. JAX's own loop scatters, which compiles slowly."""
+    rows = np.arange(len(swaps), dtype=swaps.dtype)
+
+    def undo(order: Array, swap: tuple[Array, Array]) -> tuple[Array, None]:
+        i, j = swap
+        return jnp.where(order == i, j, jnp.where(order == j, i, order)), None
+
+    return jax.lax.scan(undo, rows, (rows, swaps), reverse=True)[0]
+
+
+def _substitute(lu: Array, rhs: Array, transpose: bool = False) -> Array:
+    # `lu_solve` would rebuild the permutation in a loop at every call, which compiles slowly.
+    for lower in (not transpose, transpose):
+        rhs = jax.lax.linalg.triangular_solve(
+            lu, rhs, left_side=True, lower=lower, unit_diagonal=lower, transpose_a=transpose
+        )
+    return rhs
 
 
 class Factored(eqx.Module):
@@ -45,29 +75,18 @@ class Factored(eqx.Module):
     def __init__(self, matrix: Array):
         self.matrix = jax.lax.stop_gradient(matrix)
         self.scales = row_scales(matrix)[:, None]
-        self.lu, _, self.order = jax.lax.linalg.lu(self.scales * self.matrix)
-
-    def _substitute(self, rhs: Array, transpose: bool = False) -> Array:
-        # `lu_solve` would rebuild the permutation in a loop at every call, which compiles slowly.
-        for lower in (not transpose, transpose):
-            rhs = jax.lax.linalg.triangular_solve(
-                self.lu,
-                rhs,
-                left_side=True,
-                lower=lower,
-                unit_diagonal=lower,
-                transpose_a=transpose,
-            )
-        return rhs
+        self.lu, self.order = _lu(self.scales * self.matrix)
 
     def solve(self, rhs: Array, transpose: bool = False) -> Array:
         """Solve for a block of columns."""
         if transpose:
-            x = self._substitute(rhs, transpose)
+            x = _substitute(self.lu, rhs, transpose)
             return self.scales * x.at[self.order].set(
                 x, unique_indices=True, mode="promise_in_bounds"
             )
-        return self._substitute((self.scales * rhs).at[self.order].get(mode="promise_in_bounds"))
+        return _substitute(
+            self.lu, (self.scales * rhs).at[self.order].get(mode="promise_in_bounds")
+        )
 
     @full_precision
     def solve_accurately(self, rhs: Array, transpose: bool = False) -> Array:
@@ -82,7 +101,13 @@ class Factored(eqx.Module):
     def is_regular(self) -> Array:
         """Return whether an estimate of the equilibrated condition number is within the limit."""
         rhs = jnp.asarray(probes(len(self.lu), 3), self.lu.dtype)
-        return jnp.all(jnp.abs(self._substitute(rhs)) < largest_condition())
+        return largest(_substitute(self.lu, rhs)) < largest_condition()
+
+
+def solve_unscaled(matrix: Array, rhs: Array) -> Array:
+    """Solve for a block of columns with no equilibration and no check, in the fewest kernels."""
+    lu, order = _lu(matrix)
+    return _substitute(lu, rhs.at[order].get(mode="promise_in_bounds"))
 
 
 def solve(matrix: Array, rhs: Array) -> tuple[Array, Array]:

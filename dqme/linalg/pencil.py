@@ -17,8 +17,9 @@ from jaxtyping import Array
 from dqme._compile import full_precision
 from dqme._precision import complex_dtype, epsilon
 from dqme.linalg.basics import magnitude, probes
-from dqme.linalg.kernels import Factored
+from dqme.linalg.kernels import Factored, solve_unscaled
 from dqme.linalg.loops import batch_any
+from dqme.linalg.reductions import every, sums
 
 _MAX_REFINEMENTS = 6
 # Systems that are factored on their own go in batches of about this many matrix entries.
@@ -68,28 +69,33 @@ def _find_poles(a: Array, b: Array, shifts: Array) -> _Poles:
     reduced = inverse @ b
     values, vectors = eig_or_nan(jnp.where(jnp.isfinite(reduced), reduced, 0))
     weights = _reciprocal(1 + (shifts - centre)[:, None] * values)
-    return _Poles(vectors, weights, Factored(vectors).solve(inverse.astype(vectors.dtype)))
+    return _Poles(vectors, weights, solve_unscaled(vectors, inverse.astype(vectors.dtype)))
 
 
 def _apply(a: Array, b: Array, shifts: Array, x: Array) -> Array:
     return x @ a.T + shifts[:, None] * (x @ b.T)
 
 
+def _row_sizes(a: Array, b: Array, shifts: Array) -> Array:
+    constant, slope = sums(magnitude(a), magnitude(b), axis=1)
+    return constant + magnitude(shifts[:, None]) * slope
+
+
 def _refine(a: Array, b: Array, shifts: Array, poles: _Poles, rhs: Array) -> tuple[Array, Array]:
     """Solve by iterative refinement, and say whether every residual fell to rounding."""
-    sizes = jnp.abs(a).sum(axis=1) + jnp.abs(shifts[:, None]) * jnp.abs(b).sum(axis=1)
+    sizes = _row_sizes(a, b, shifts)
 
     def improve(state: tuple) -> tuple:
         count, x, residual, _ = state
         correction = poles.apply(residual)
         x = x + correction
         residual = rhs - _apply(a, b, shifts, x)
-        largest = jnp.abs(x).max(axis=1, keepdims=True)
+        size = jnp.abs(x).max(axis=1, keepdims=True)
         # A small last correction shows that the error is small, not only the residual.
-        settled = (jnp.abs(residual) <= 8 * epsilon() * sizes * largest) & (
-            jnp.abs(correction) <= epsilon() ** 0.6 * largest
+        settled = (jnp.abs(residual) <= 8 * epsilon() * sizes * size) & (
+            jnp.abs(correction) <= epsilon() ** 0.6 * size
         )
-        return count + 1, x, residual, settled.all()
+        return count + 1, x, residual, every(settled)
 
     state = jax.lax.while_loop(
         lambda state: (state[0] < _MAX_REFINEMENTS) & batch_any(~state[3]),
@@ -97,6 +103,11 @@ def _refine(a: Array, b: Array, shifts: Array, poles: _Poles, rhs: Array) -> tup
         (0, jnp.zeros_like(rhs), rhs, jnp.bool_(False)),
     )
     return state[1], state[3]
+
+
+def _batch_size(matrix: Array) -> int | None:
+    # LAPACK takes a batch one matrix at a time anyway, and batched code is slower to compile.
+    return None if jax.default_backend() == "cpu" else -(-_BATCH_ENTRIES // matrix.size)
 
 
 def _solve_each(
@@ -107,18 +118,7 @@ def _solve_each(
         regular = factored.is_regular()
         return jnp.where(regular, factored.solve_accurately(point[1], transpose), 0), regular
 
-    batches = -(-len(shifts) * a.size // _BATCH_ENTRIES)
-    size = -(-len(shifts) // batches)
-    # Padding to whole batches compiles one body, where a remainder would compile two.
-    padding = batches * size - len(shifts)
-    x, regular = jax.lax.map(
-        jax.vmap(solve_one),
-        (
-            jnp.pad(shifts, (0, padding)).reshape(batches, size),
-            jnp.pad(rhs, ((0, padding), (0, 0))).reshape(batches, size, -1),
-        ),
-    )
-    return x.reshape(-1, len(a))[: len(shifts)], regular.reshape(-1)[: len(shifts)]
+    return jax.lax.map(solve_one, (shifts, rhs), batch_size=_batch_size(a))
 
 
 def solve_pencil(a: Array, b: Array, shifts: Array, rhs: Array) -> tuple[Array, Array]:
@@ -126,8 +126,7 @@ def solve_pencil(a: Array, b: Array, shifts: Array, rhs: Array) -> tuple[Array, 
     pencil = jax.lax.stop_gradient((a, b, shifts))
     poles = _find_poles(*pencil)
     # Anything near singular is left to the factorisations, which can tell for certain.
-    sizes = magnitude(a).max(axis=1) + magnitude(shifts[:, None]) * magnitude(b).max(axis=1)
-    growth = poles.apply((probes(len(a)) * sizes).astype(rhs.dtype))
+    growth = poles.apply((probes(len(a)) * _row_sizes(*pencil)).astype(rhs.dtype))
     return _solve(a, b, shifts, rhs, poles, jnp.abs(growth).max() < epsilon() ** -0.45)
 
 

@@ -16,7 +16,8 @@ from jaxtyping import Array, ArrayLike
 
 from dqme._compile import full_precision
 from dqme._precision import epsilon
-from dqme.linalg.basics import adjoint, one_norm
+from dqme.linalg.basics import adjoint, diagonal, one_norm
+from dqme.linalg.reductions import every
 from dqme.linalg.schur import lapack_schur, portable_schur
 
 _BLOCK = 40
@@ -49,7 +50,7 @@ def _transfer(
     x = solve_shifted(_in_frame(matrix, t, u), z.reshape(-1), rhs)
     values = jnp.einsum("mrn,nmf->mrf", rows @ u, x.reshape(-1, *z.shape))
     # Both diagonal entries of a 2 × 2 block are the real part of its eigenvalues.
-    return values, t.diagonal().real.max() <= epsilon() ** 0.8 * norm
+    return values, every(diagonal(t).real <= epsilon() ** 0.8 * norm)
 
 
 @jax.custom_jvp

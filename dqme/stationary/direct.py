@@ -6,9 +6,10 @@ from jaxtyping import Array
 from dqme._failure import Status, first_failure, unless
 from dqme._precision import epsilon
 from dqme.generators.base import Generator
-from dqme.linalg.basics import magnitude
+from dqme.linalg.basics import diagonal, magnitude
 from dqme.linalg.eig import Decomposition, decompose, slowest_first
 from dqme.linalg.kernels import border, kernel_projector, solve
+from dqme.linalg.reductions import largest
 from dqme.linalg.resolvent import transfer
 from dqme.stationary.method import ResolventMethod, traceless_residual
 
@@ -40,7 +41,7 @@ class Direct(ResolventMethod):
     ) -> tuple[Array, Array]:
         matrix = generator.coordinate_matrix()
         # Damping the stationary mode changes nothing on traceless columns, and frees z = 0.
-        damping = magnitude(matrix.diagonal().real).max()
+        damping = largest(diagonal(matrix).real)
         values, stable = transfer(
             matrix - damping * jnp.outer(steady, generator.space.trace), rows, columns, z
         )
@@ -56,14 +57,18 @@ class Direct(ResolventMethod):
 def balanced_matrix(generator: Generator) -> tuple[Array, Array]:
     """Return the coordinate matrix, and the `Status` of a search for its steady state."""
     matrix = generator.coordinate_matrix()
-    status = unless(jnp.isfinite(matrix).all(), Status.NOT_FINITE)
     if not generator.is_conservative:
-        return matrix, first_failure(
-            status, unless(generator.conserves(matrix), Status.NO_STEADY_STATE)
-        )
+        conserves = unless(generator.conserves(matrix), Status.NO_STEADY_STATE)
+        return matrix, first_failure(_finite(matrix), conserves)
     # A level's loss is set to the sum of the gains that it feeds. As computed, it is a
     # difference in which strong dephasing leaves rounding that would pass for a slow decay.
     trace = generator.space.trace
     losses = jnp.diag(trace != 0)
     gains = jnp.where(losses, 0, matrix)
-    return jnp.where(losses, -(trace @ gains), matrix), status
+    matrix = jnp.where(losses, -(trace @ gains), gains)
+    return matrix, _finite(matrix)
+
+
+def _finite(matrix: Array) -> Array:
+    # By rows, which `border` needs as well.
+    return unless(jnp.isfinite(largest(largest(matrix, axis=1))), Status.NOT_FINITE)

@@ -91,11 +91,12 @@ def _scan(
         x, status = _by_pencil(generator, swept, values)
     else:
         x, status = jax.lax.map(point, values)
-    x = nan_unless((status == Status.SUCCESS)[:, None], x)
+    solved = status == Status.SUCCESS
     if observables is None:
-        return space.decode(x), status
+        return space.decode(nan_unless(solved[:, None], x)), status
     rows = space.rows(observables.operators)
-    return observables.label(rows.real @ x.T + 1j * (rows.imag @ x.T)), status
+    real, imag = jnp.split(jnp.vstack([rows.real, rows.imag]) @ x.T, 2)
+    return observables.label(nan_unless(solved, real + 1j * imag)), status
 
 
 def _by_pencil(generator: Generator, swept: Generator, values: Array) -> tuple[Array, Array]:

@@ -21,11 +21,17 @@ def no_factorisation(a, b, shifts, rhs, transpose):
 
 
 @pytest.mark.parametrize(
-    ("name", "stub"), [("eig_or_nan", no_eig), ("_solve_each", no_factorisation)]
+    "stubs",
+    [
+        {"eig_or_nan": no_eig},
+        {"eig_or_nan": no_eig, "_batch_size": lambda matrix: 4},
+        {"_solve_each": no_factorisation},
+    ],
+    ids=["one by one", "in batches", "by poles"],
 )
-def test_each_path_alone_gives_the_solution_and_its_gradient(monkeypatch, name, stub):
-    monkeypatch.setattr(pencil, name, stub)
-    monkeypatch.setattr(pencil, "_BATCH_ENTRIES", 100)
+def test_each_path_alone_gives_the_solution_and_its_gradient(monkeypatch, stubs):
+    for name, stub in stubs.items():
+        monkeypatch.setattr(pencil, name, stub)
 
     pencil._solve_either_way.clear_cache()
 
