@@ -3,7 +3,6 @@
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array
 
 from dqme._compile import full_precision
@@ -46,7 +45,7 @@ def _lu(matrix: Array) -> tuple[Array, Array]:
 @jax.jit
 def _order_after(swaps: Array) -> Array:
     """Follow each row back through the swaps. JAX's own loop scatters, which compiles slowly."""
-    rows = np.arange(len(swaps), dtype=swaps.dtype)
+    rows = jnp.arange(len(swaps), dtype=swaps.dtype)
 
     def undo(order: Array, swap: tuple[Array, Array]) -> tuple[Array, None]:
         i, j = swap
