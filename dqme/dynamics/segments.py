@@ -47,18 +47,20 @@ class Schedule(NamedTuple):
     status: Array
 
 
+def _in_order(nodes: Array) -> Array:
+    """Sort stably, so that an edge comes before a saved time that it coincides with."""
+    keys = jax.lax.stop_gradient(nodes)
+    # XLA would sort constants while it compiles, which takes a second for 10,000 of them.
+    return jnp.argsort(jax.lax.optimization_barrier(keys) if len(keys) > 1000 else keys)
+
+
 def schedule(generator: Generator, grid: TimeGrid) -> Schedule:
     """Merge the edges of a `prepared` generator with the saved times, and check its drives."""
     times = grid.times[1:] if grid.t0 is None else grid.times
     by_clock = edges_by_clock(generator)
     owners = jnp.asarray(np.repeat(range(len(by_clock) + 1), [*map(len, by_clock), len(times)]))
     nodes = jnp.concatenate([*by_clock, times])
-    # Stable, so an edge comes before a saved time that it coincides with.
-    order = (
-        jnp.argsort(jax.lax.stop_gradient(nodes))
-        if len(nodes) > len(times)
-        else np.arange(len(nodes))
-    )
+    order = _in_order(nodes) if len(nodes) > len(times) else np.arange(len(nodes))
     ends, owners = nodes[order], owners[order]
     ends = jnp.where(
         ends < grid.start, grid.start, jnp.where(ends > grid.times[-1], grid.times[-1], ends)
