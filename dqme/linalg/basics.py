@@ -30,6 +30,14 @@ def by_real_parts(a: Array, b: Array) -> Array:
     return jax.lax.complex(a.real @ b.real - a.imag @ b.imag, a.real @ b.imag + a.imag @ b.real)
 
 
+def times_matrix(rows: Array, matrix: Array) -> Array:
+    """Return `rows @ matrix`, without a complex copy of a real matrix."""
+    if jnp.iscomplexobj(matrix) or not jnp.iscomplexobj(rows):
+        return rows @ matrix
+    real, imag = jnp.stack([rows.real, rows.imag]) @ matrix
+    return jax.lax.complex(real, imag)
+
+
 def weighted_sum(weights: Iterable[Any], terms: Iterable[Any]) -> Array:
     """Return Σ weight · term, written out, because XLA's reductions over a short axis are slow."""
     return functools.reduce(operator.add, map(operator.mul, weights, terms))

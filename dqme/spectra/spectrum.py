@@ -3,7 +3,6 @@
 from collections.abc import Callable, Sequence
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Complex, Float
 
@@ -154,21 +153,22 @@ def _spectrum(
     damping: Array,
     method: ResolventMethod,
 ) -> tuple[Array, Array]:
-    space, zero = generator.space, jnp.zeros(())
+    space = generator.space
     steady, found = method.stationary(generator, None)
-    observables, operands, signs = halves(operators, space.decode(steady))
+    rho = space.decode(steady)
+    observables, operands, signs = halves(operators, rho)
+    operands = operands - jnp.trace(operands, axis1=1, axis2=2)[:, None, None] * rho
     rows, columns = space.rows(observables), space.encode(operands)
-    columns = columns - jnp.outer(columns @ space.trace, steady)
     z = damping + 1j * signs[:, None] * frequencies
 
     # In the tails, the resolvent is 1/z + L (z − L)⁻¹ / z. The first term would bury the second
     # in rounding although it adds only a Lorentzian of the resolution's width, so it is split off.
-    times_generator = jax.linear_transpose(lambda x: generator.apply_coordinates(zero, x), rows[0])
-    both = jnp.stack([rows, jax.vmap(times_generator)(rows)[0]], axis=1)
+    moved, extent = method.times_generator(generator, rows)
+    both = jnp.stack([rows, moved], axis=1)
     elements, status = method.transfer(generator, steady, both, columns, z)
-    far = jnp.abs(frequencies) > generator.norm_bound(zero)
+    far = jnp.abs(frequencies) > extent
     z = jnp.where(far, z, 1)
-    leading = jnp.sum(rows * columns, axis=1, keepdims=True) * (1 / z).real
+    leading = jnp.sum(observables * operands.mT, axis=(1, 2))[:, None] * (1 / z).real
     total = jnp.where(far, leading + elements[:, 1] / z, elements[:, 0]).sum(axis=0)
 
     status = first_failure(found, status)

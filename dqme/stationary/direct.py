@@ -6,7 +6,7 @@ from jaxtyping import Array
 from dqme._failure import Status, first_failure, unless
 from dqme._precision import epsilon
 from dqme.generators.base import Generator
-from dqme.linalg.basics import diagonal, magnitude
+from dqme.linalg.basics import diagonal, magnitude, one_norm, times_matrix
 from dqme.linalg.eig import Decomposition, decompose, slowest_first
 from dqme.linalg.kernels import border, kernel_projector, solve
 from dqme.linalg.reductions import largest
@@ -46,6 +46,11 @@ class Direct(ResolventMethod):
             matrix - damping * jnp.outer(steady, generator.space.trace), rows, columns, z
         )
         return values, unless(stable, Status.UNSTABLE)
+
+    def times_generator(self, generator: Generator, rows: Array) -> tuple[Array, Array]:
+        # The matrix is there already, so this leaves less to compile.
+        matrix = generator.coordinate_matrix()
+        return times_matrix(rows, matrix), one_norm(matrix)
 
     def modes(self, generator: Generator, count: int) -> tuple[Decomposition, Array]:
         values, right, left = decompose(generator.coordinate_matrix())

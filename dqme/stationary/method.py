@@ -2,6 +2,8 @@
 
 import abc
 
+import jax
+import jax.numpy as jnp
 from jaxtyping import Array
 
 from dqme._printing import Printable
@@ -39,6 +41,12 @@ class ResolventMethod(StationaryMethod):
 
         `rows` has shape (m, r, n), the traceless `columns` (m, n), and the result (m, r, f).
         """
+
+    def times_generator(self, generator: Generator, rows: Array) -> tuple[Array, Array]:
+        """Return `rows @ L`, and an upper bound on the size of the eigenvalues of L."""
+        zero = jnp.zeros(())
+        times = jax.linear_transpose(lambda x: generator.apply_coordinates(zero, x), rows[0])
+        return jax.vmap(times)(rows)[0], generator.norm_bound(zero)
 
     @abc.abstractmethod
     def modes(self, generator: Generator, count: int) -> tuple[Decomposition, Array]:

@@ -16,6 +16,7 @@ from dqme.generators.hamiltonians import as_hamiltonian
 from dqme.generators.lindblad import Lindblad, as_constant_generator
 from dqme.generators.observables import Expectations, Observables, ObservablesLike, as_observables
 from dqme.generators.spaces import DensityMatrices
+from dqme.linalg.basics import times_matrix
 from dqme.linalg.kernels import border
 from dqme.linalg.pencil import solve_pencil
 from dqme.operators.sparse import as_structured
@@ -95,8 +96,7 @@ def _scan(
     if observables is None:
         return space.decode(nan_unless(solved[:, None], x)), status
     rows = space.rows(observables.operators)
-    real, imag = jnp.split(jnp.vstack([rows.real, rows.imag]) @ x.T, 2)
-    return observables.label(nan_unless(solved, real + 1j * imag)), status
+    return observables.label(nan_unless(solved, times_matrix(rows, x.T))), status
 
 
 def _by_pencil(generator: Generator, swept: Generator, values: Array) -> tuple[Array, Array]:
