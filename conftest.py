@@ -2,7 +2,9 @@
 
 import gc
 import os
+from functools import partial
 from importlib.metadata import version
+from pathlib import Path
 
 # Each worker has one core, where a second BLAS thread only gets in the way.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
@@ -38,7 +40,25 @@ def _doctest_names(doctest_namespace):
 
 @pytest.fixture(autouse=True, scope="module")
 def _release_compiled_code():
-    """Thousands of live executables would exhaust the process's memory maps."""
+    """Files share what they compile, until it takes a part of Linux's 65,530 memory maps."""
     yield
-    jax.clear_caches()
-    gc.collect()
+    maps = Path("/proc/self/maps")
+    if not maps.exists() or maps.read_bytes().count(b"\n") > 10_000:
+        jax.clear_caches()
+        gc.collect()
+
+
+def _call_with_room(function):
+    return function()
+
+
+# CPython maps a block for its frames each time that a call crosses the end of the last one, and
+# unmaps it on return, which tracing does all the time. A frame of just over 1 MB gets a block of
+# 2 MB, whose other half holds all the frames below it.
+_call_with_room.__code__ = _call_with_room.__code__.replace(co_stacksize=2**17)
+
+
+def pytest_collection_finish(session):
+    for item in session.items:
+        item.runtest = partial(_call_with_room, item.runtest)
+    gc.freeze()  # What is imported by now stays, so the collector need not walk it.
