@@ -77,6 +77,11 @@ def driven(p):
     return dqme.Lindblad(pulsed(p) + burst.real * V + burst.imag * W, JUMPS, [ramp, 0.3])
 
 
+def humming(p):
+    """Return a drive with edges and a smooth part. `driven` has the other kinds of signal."""
+    return pulsed(p) + signals.Harmonic(1 + p[1], 2 + p[0], p[1]) * V
+
+
 def final_state(generator, p, method=None):
     return dqme.evolve(generator, KET, [0, 1.1, 2 + p[1]], method=method).final_state
 
@@ -147,8 +152,10 @@ FUNCTIONS = {
     ),
     "Taylor": lambda p: final_state(dqme.Lindblad(pulsed(p), JUMPS), p),
     "smooth default": lambda p: final_state(driven(p), p),
-    "ODE": lambda p: final_state(driven(p), p, methods.ODE(rtol=1e-11, max_steps=1000)),
-    "Magnus": lambda p: final_state(pulsed(p) + signals.Harmonic(1, 2) * V, p, methods.Magnus(3)),
+    "ODE": lambda p: final_state(
+        dqme.Lindblad(humming(p), JUMPS, RATES + p), p, methods.ODE(rtol=1e-11, max_steps=1000)
+    ),
+    "Magnus": lambda p: final_state(humming(p), p, methods.Magnus(3)),
     "Trotter": lambda p: final_state(lindblad(p) + dqme.Lindblad(W), p, methods.Trotter(3)),
     "Eigenmodes": lambda p: final_state(lindblad(p), p, methods.Eigenmodes()),
     "eigenmodes": lambda p: together(*jax.tree.leaves(dqme.eigenmodes(lindblad(p), 3))),
