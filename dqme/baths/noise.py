@@ -16,8 +16,8 @@ from dqme._printing import describe
 from dqme.baths.correlated import Correlated, is_positive
 from dqme.baths.thermal import Tabulated
 from dqme.linalg.basics import magnitude
-from dqme.linalg.hermitian import eigenframe, on_support, resolution
-from dqme.linalg.hilbert import principal_value
+from dqme.linalg.eigenproblems.hermitian import eigenframe, on_support, resolution
+from dqme.linalg.quadrature.hilbert import principal_value
 from dqme.operators.convert import stack
 
 SpectraLike = Callable[..., Any] | Sequence[Callable[..., Any]] | Correlated

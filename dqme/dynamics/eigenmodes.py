@@ -14,9 +14,9 @@ from dqme.dynamics.grid import TimeGrid
 from dqme.dynamics.method import Method, Orbit
 from dqme.generators.base import Generator
 from dqme.linalg.basics import one_norm
-from dqme.linalg.eig import decompose
-from dqme.linalg.exponential import Restore, restore_nothing
-from dqme.linalg.semigroup import ragged_orbit
+from dqme.linalg.eigenproblems.eig import decompose
+from dqme.linalg.exponentials.semigroup import ragged_orbit
+from dqme.linalg.exponentials.squaring import Restore, restore_nothing
 
 
 class Eigenmodes(Method):

@@ -8,8 +8,8 @@ from dqme.dynamics.method import Orbit, StepwiseMethod
 from dqme.dynamics.segments import Segment, march
 from dqme.generators.base import Generator
 from dqme.linalg.basics import matmul, one_norm
-from dqme.linalg.exponential import LARGEST_NORM, expm1
-from dqme.linalg.semigroup import ragged_orbit, uniform_orbit
+from dqme.linalg.exponentials.semigroup import ragged_orbit, uniform_orbit
+from dqme.linalg.exponentials.squaring import LARGEST_NORM, expm1
 
 
 class Expm(StepwiseMethod):

@@ -14,8 +14,8 @@ from dqme.dynamics.method import Method, Orbit
 from dqme.dynamics.mixed import Mixed
 from dqme.dynamics.taylor import Taylor
 from dqme.generators.base import Generator
-from dqme.linalg.exponential import restore_nothing
-from dqme.linalg.semigroup import powers
+from dqme.linalg.exponentials.semigroup import powers
+from dqme.linalg.exponentials.squaring import restore_nothing
 from dqme.signals.periodic import has_period
 
 

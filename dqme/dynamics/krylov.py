@@ -14,8 +14,8 @@ from dqme.dynamics.linear_map import ActionMap, limit_status
 from dqme.dynamics.method import Orbit, StepwiseMethod
 from dqme.dynamics.segments import Segment, march
 from dqme.generators.base import Generator
-from dqme.linalg.arnoldi import KrylovOptions
-from dqme.linalg.krylov import krylov_orbit
+from dqme.linalg.exponentials.krylov import krylov_orbit
+from dqme.linalg.systems.arnoldi import KrylovOptions
 
 
 class KrylovPropagation(KrylovOptions, StepwiseMethod):

@@ -10,9 +10,9 @@ from jaxtyping import Array
 from dqme._failure import Status
 from dqme.generators.base import Generator
 from dqme.linalg.basics import matmul, one_norm
-from dqme.linalg.exponential import LARGEST_NORM, expm1
+from dqme.linalg.exponentials.squaring import LARGEST_NORM, expm1
+from dqme.linalg.exponentials.taylor import keep_terms, largest_norm, series
 from dqme.linalg.loops import batch_any, batch_max, repeat, run_if
-from dqme.linalg.taylor import keep_terms, largest_norm, series
 
 _SUBSTEP_LEVELS = (64, 64, 32)
 _MAX_SUBSTEPS = 64 * 64 * 32

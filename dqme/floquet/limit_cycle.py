@@ -17,7 +17,7 @@ from dqme.generators.base import Generator
 from dqme.generators.lindblad import as_open_generator
 from dqme.generators.spaces import Populations, Space
 from dqme.linalg.basics import magnitude, probes
-from dqme.linalg.kernels import border, solve
+from dqme.linalg.systems.kernels import border, solve
 from dqme.signals.periodic import has_period
 
 

@@ -14,7 +14,7 @@ from dqme.dynamics.floquet import split_periods
 from dqme.floquet.period import as_periodic, integrate_period, phase_tolerance
 from dqme.generators.base import Generator
 from dqme.linalg.basics import probes
-from dqme.linalg.unitary import unitary_frame
+from dqme.linalg.exponentials.unitary import unitary_frame
 
 
 class FloquetModes(Printable):

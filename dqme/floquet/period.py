@@ -20,14 +20,14 @@ from dqme.generators.base import Generator
 from dqme.generators.closed import Schrodinger
 from dqme.generators.hamiltonians import as_hamiltonian, hermitian_terms
 from dqme.linalg.basics import matmul, weighted_sum
-from dqme.linalg.loops import bounded_while
-from dqme.linalg.unitary import (
+from dqme.linalg.exponentials.unitary import (
     LARGEST_STEP,
     STEP_NODES,
     magnus_exponents,
     norms,
     small_exponentials,
 )
+from dqme.linalg.loops import bounded_while
 from dqme.signals.periodic import has_period
 from dqme.signals.pieces import timescale, with_clocks
 

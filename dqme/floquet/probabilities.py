@@ -16,8 +16,8 @@ from dqme.floquet.sampled import DEFAULT_SIDEBANDS, sample_states
 from dqme.floquet.shirley import as_harmonics, ladder
 from dqme.generators.base import Generator
 from dqme.linalg.basics import abs_squared, adjoint, hermitian_part, magnitude
-from dqme.linalg.hermitian import diagonalise, eigenframe, follow_frame
-from dqme.linalg.unitary import unitary_frame
+from dqme.linalg.eigenproblems.hermitian import diagonalise, eigenframe, follow_frame
+from dqme.linalg.exponentials.unitary import unitary_frame
 from dqme.operators.convert import as_operator
 
 # The population that Shirley's matrix may lose to the harmonics that it leaves out.

@@ -13,7 +13,7 @@ from dqme._failure import is_traced
 from dqme._precision import epsilon
 from dqme.generators.hamiltonians import as_hamiltonian
 from dqme.linalg.basics import adjoint, magnitude
-from dqme.linalg.hermitian import eigenframe, resolution
+from dqme.linalg.eigenproblems.hermitian import eigenframe, resolution
 from dqme.operators.convert import as_operator, checked_hermitian
 from dqme.operators.driven import as_driven
 from dqme.signals import Function, Harmonic, Signal

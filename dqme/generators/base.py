@@ -19,7 +19,7 @@ from dqme._printing import Printable
 from dqme.generators.hamiltonians import is_hermitian_at
 from dqme.generators.spaces import Space
 from dqme.linalg.basics import magnitude, spectral_bound
-from dqme.linalg.exponential import Restore
+from dqme.linalg.exponentials.squaring import Restore
 from dqme.operators.convert import as_state
 from dqme.signals.base import Elementary, Signal
 from dqme.signals.pieces import find

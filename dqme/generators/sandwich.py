@@ -9,7 +9,7 @@ from jaxtyping import Array, ArrayLike
 from dqme.generators.base import Generator
 from dqme.generators.spaces import DensityMatrices, Space
 from dqme.linalg.basics import adjoint, diagonal, spectral_bound
-from dqme.linalg.congruence import both_sides, sandwiched
+from dqme.linalg.products.congruence import both_sides, sandwiched
 
 
 class Factors(Generator):

@@ -19,7 +19,7 @@ from dqme._failure import is_traced
 from dqme._precision import real_dtype
 from dqme.generators.hamiltonians import as_term
 from dqme.linalg.basics import adjoint
-from dqme.linalg.exponential import restore_norm, restore_sum
+from dqme.linalg.exponentials.squaring import restore_norm, restore_sum
 from dqme.operators.convert import as_operator, as_state
 from dqme.operators.sparse import Sparse, arrives_sparse, as_sparse, assemble, dense
 

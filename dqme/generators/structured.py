@@ -8,7 +8,7 @@ from jaxtyping import Array
 from dqme.generators.base import Generator
 from dqme.generators.sandwich import Factors
 from dqme.generators.spaces import DensityMatrices, Space
-from dqme.linalg.stencil import Shift, Stencil
+from dqme.linalg.products.stencil import Shift, Stencil
 from dqme.operators.convert import stack
 from dqme.operators.sparse import Sparse, add_all, dense, diagonal_matrix, norm_bound
 

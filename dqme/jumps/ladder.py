@@ -14,7 +14,7 @@ from dqme._failure import nan_unless
 from dqme.dynamics.linear_map import limit_status
 from dqme.jumps.stepper import Polynomial, Stepper, Stride, Walkers
 from dqme.jumps.unravelling import Unravelling, norms_squared
-from dqme.linalg.exponential import count_doublings, doubled, restore_nothing
+from dqme.linalg.exponentials.squaring import count_doublings, doubled, restore_nothing
 from dqme.linalg.loops import batch_max, run_if
 
 RUNGS = 42

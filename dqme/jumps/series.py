@@ -10,8 +10,8 @@ from jaxtyping import Array
 from dqme._precision import epsilon
 from dqme.dynamics.linear_map import limit_status
 from dqme.jumps.stepper import Polynomial, Stepper, Stride, Walkers
+from dqme.linalg.exponentials.taylor import largest_norm
 from dqme.linalg.loops import batch_max
-from dqme.linalg.taylor import largest_norm
 
 TERMS = 32
 MAX_STEPS = 2**16

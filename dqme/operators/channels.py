@@ -9,7 +9,7 @@ from jaxtyping import Array, ArrayLike, Complex
 from dqme._compile import kernel
 from dqme._failure import is_traced, nan_unless
 from dqme._precision import epsilon
-from dqme.linalg.hermitian import eigenframe, on_support, resolution
+from dqme.linalg.eigenproblems.hermitian import eigenframe, on_support, resolution
 from dqme.operators.convert import as_complex, as_density, as_operator, checked_hermitian
 from dqme.operators.sparse import as_structured
 

@@ -9,7 +9,7 @@ from jaxtyping import Array, ArrayLike, Bool, Complex, Float
 from dqme._compile import kernel
 from dqme._precision import epsilon
 from dqme.linalg.basics import adjoint, hermitian_part, magnitude
-from dqme.linalg.hermitian import eigenframe, on_support, resolution
+from dqme.linalg.eigenproblems.hermitian import eigenframe, on_support, resolution
 from dqme.operators.convert import as_density, as_state, checked_hermitian
 from dqme.operators.sparse import Sparse, as_structured
 

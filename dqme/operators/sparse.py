@@ -15,7 +15,7 @@ from dqme._compile import full_precision
 from dqme._failure import is_traced
 from dqme._limits import MAX_BYTES, check_dense_size
 from dqme.linalg.basics import magnitude, spectral_bound
-from dqme.linalg.pattern import Pattern, meeting_entries
+from dqme.linalg.products.pattern import Pattern, meeting_entries
 from dqme.operators.convert import as_operator, as_square, checked_hermitian, unless_asymmetric
 
 

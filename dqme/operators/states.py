@@ -7,8 +7,8 @@ from jaxtyping import Array, ArrayLike, Complex, Float
 from dqme._checks import as_count, as_nonnegative
 from dqme._compile import kernel
 from dqme.linalg.basics import adjoint
-from dqme.linalg.exponential import expm1, restore_norm
-from dqme.linalg.hermitian import eigenframe, resolution
+from dqme.linalg.eigenproblems.hermitian import eigenframe, resolution
+from dqme.linalg.exponentials.squaring import expm1, restore_norm
 from dqme.operators.convert import as_complex, as_density, as_operator, checked_hermitian, to_device
 from dqme.operators.standard import create
 

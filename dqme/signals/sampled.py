@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Inexact
 
 from dqme._checks import as_array, as_real, check_sorted
-from dqme.linalg.splines import cubic_slopes, hermite
+from dqme.linalg.quadrature.splines import cubic_slopes, hermite
 from dqme.signals.base import Elementary, Pace
 
 

@@ -14,7 +14,7 @@ from jaxtyping import Array, ArrayLike, Float, PyTree
 from dqme._checks import as_count, as_real
 from dqme._compile import full_precision
 from dqme._failure import is_traced, nan_unless
-from dqme.linalg.quadrature import as_tolerance, checked
+from dqme.linalg.quadrature.adaptive import as_tolerance, checked
 
 _MAX_REALISATIONS = 2**20
 

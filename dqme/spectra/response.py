@@ -12,7 +12,7 @@ from jaxtyping import Array, ArrayLike, Float, Inexact
 
 from dqme._checks import as_count, as_grid, as_nonnegative
 from dqme._compile import full_precision
-from dqme.linalg.quadrature import as_tolerance, checked, integrate
+from dqme.linalg.quadrature.adaptive import as_tolerance, checked, integrate
 
 
 class _Response(NamedTuple):

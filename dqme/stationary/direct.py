@@ -7,10 +7,10 @@ from dqme._failure import Status, first_failure, unless
 from dqme._precision import epsilon
 from dqme.generators.base import Generator
 from dqme.linalg.basics import diagonal, magnitude, one_norm, times_matrix
-from dqme.linalg.eig import Decomposition, decompose, slowest_first
-from dqme.linalg.kernels import border, kernel_projector, solve
+from dqme.linalg.eigenproblems.eig import Decomposition, decompose, slowest_first
 from dqme.linalg.reductions import largest
-from dqme.linalg.resolvent import transfer
+from dqme.linalg.systems.kernels import border, kernel_projector, solve
+from dqme.linalg.systems.resolvent import transfer
 from dqme.stationary.method import ResolventMethod, traceless_residual
 
 

@@ -8,9 +8,9 @@ from jaxtyping import Array
 from dqme._failure import Status, first_failure, unless
 from dqme._precision import complex_dtype, epsilon
 from dqme.generators.base import Generator
-from dqme.linalg.arnoldi import KrylovOptions, length
 from dqme.linalg.basics import magnitude, probes
-from dqme.linalg.eig import Decomposition
+from dqme.linalg.eigenproblems.eig import Decomposition
+from dqme.linalg.systems.arnoldi import KrylovOptions, length
 from dqme.stationary.method import ResolventMethod, traceless_residual
 from dqme.stationary.preconditioned import System
 from dqme.stationary.response import response

@@ -8,7 +8,7 @@ from jaxtyping import Array
 
 from dqme._printing import Printable
 from dqme.generators.base import Generator
-from dqme.linalg.eig import Decomposition
+from dqme.linalg.eigenproblems.eig import Decomposition
 
 
 class StationaryMethod(Printable):

@@ -12,7 +12,7 @@ from dqme._failure import Status
 from dqme._precision import epsilon
 from dqme.generators.base import Generator
 from dqme.linalg.basics import magnitude, one_norm
-from dqme.linalg.kernels import Factored, solve
+from dqme.linalg.systems.kernels import Factored, solve
 from dqme.stationary.method import StationaryMethod
 
 

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
 from dqme.generators.base import Generator
-from dqme.linalg.arnoldi import KrylovOptions
-from dqme.linalg.gmres import solve_iteratively
-from dqme.linalg.lyapunov import diagonalised
+from dqme.linalg.systems.arnoldi import KrylovOptions
+from dqme.linalg.systems.gmres import solve_iteratively
+from dqme.linalg.systems.lyapunov import diagonalised
 
 # The preconditioner is damped by this share of the mean decay rate, or a dark state would make
 # it singular.

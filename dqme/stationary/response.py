@@ -10,9 +10,9 @@ from jaxtyping import Array
 
 from dqme._compile import full_precision
 from dqme._failure import Status, unless
-from dqme.linalg.gmres import solve_iteratively
 from dqme.linalg.loops import batch_any
-from dqme.linalg.shifted import solve_at_shifts
+from dqme.linalg.systems.gmres import solve_iteratively
+from dqme.linalg.systems.shifted import solve_at_shifts
 from dqme.stationary.preconditioned import System
 
 

@@ -17,8 +17,8 @@ from dqme.generators.lindblad import Lindblad, as_constant_generator
 from dqme.generators.observables import Expectations, Observables, ObservablesLike, as_observables
 from dqme.generators.spaces import DensityMatrices
 from dqme.linalg.basics import times_matrix
-from dqme.linalg.kernels import border
-from dqme.linalg.pencil import solve_pencil
+from dqme.linalg.systems.kernels import border
+from dqme.linalg.systems.pencil import solve_pencil
 from dqme.operators.sparse import as_structured
 from dqme.stationary.choice import choose_resolvent_method
 from dqme.stationary.direct import Direct, balanced_matrix

@@ -8,11 +8,11 @@ from jaxtyping import Array
 
 from dqme._compile import full_precision
 from dqme._failure import Status, first_failure, unless
-from dqme.linalg.arnoldi import KrylovOptions, length
-from dqme.linalg.dominant import dominant_subspace
-from dqme.linalg.eig import Decomposition, eig, slowest_first
-from dqme.linalg.gmres import Linear
-from dqme.linalg.krylov import krylov_orbit
+from dqme.linalg.eigenproblems.dominant import dominant_subspace
+from dqme.linalg.eigenproblems.eig import Decomposition, eig, slowest_first
+from dqme.linalg.exponentials.krylov import krylov_orbit
+from dqme.linalg.systems.arnoldi import KrylovOptions, length
+from dqme.linalg.systems.gmres import Linear
 from dqme.stationary.preconditioned import System
 
 

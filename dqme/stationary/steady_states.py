@@ -11,7 +11,7 @@ from dqme._failure import Status, is_traced, raise_on_failure
 from dqme._limits import MAX_BYTES
 from dqme.generators.base import Generator
 from dqme.generators.lindblad import as_constant_generator
-from dqme.linalg.kernels import null_spaces
+from dqme.linalg.systems.kernels import null_spaces
 from dqme.stationary.direct import balanced_matrix
 
 

@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 import scipy.linalg
 
-from dqme.linalg.exponential import expm1, restore_norm
+from dqme.linalg.exponentials.squaring import expm1, restore_norm
 from tests import models
 from tests.models import close
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import scipy.linalg
 
-from dqme.linalg.hermitian import eigenframe
+from dqme.linalg.eigenproblems.hermitian import eigenframe
 from tests import models
 from tests.models import close
 

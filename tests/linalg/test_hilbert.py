@@ -3,8 +3,8 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from dqme.linalg.hermitian import taylor_coefficients
-from dqme.linalg.hilbert import principal_value
+from dqme.linalg.eigenproblems.hermitian import taylor_coefficients
+from dqme.linalg.quadrature.hilbert import principal_value
 from tests.models import close
 
 

@@ -3,7 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from dqme.linalg import pencil
+from dqme.linalg.systems import pencil
 from tests import models
 from tests.models import close
 

@@ -3,7 +3,8 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from dqme.linalg import resolvent, schur
+from dqme.linalg.eigenproblems import schur
+from dqme.linalg.systems import resolvent
 from tests import models
 from tests.models import close
 

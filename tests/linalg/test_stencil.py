@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from dqme.linalg.stencil import Shift, Stencil
+from dqme.linalg.products.stencil import Shift, Stencil
 from tests.models import close
 
 D = 5

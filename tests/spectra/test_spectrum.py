@@ -4,7 +4,8 @@ import pytest
 import scipy.special
 
 import dqme
-from dqme.linalg import resolvent, schur
+from dqme.linalg.eigenproblems import schur
+from dqme.linalg.systems import resolvent
 from tests import models
 from tests.models import SM, SX, SZ, close, vec
 

@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 import dqme
-from dqme.linalg.eig import portable_eig
+from dqme.linalg.eigenproblems.eig import portable_eig
 from tests import models
 from tests.models import close
 

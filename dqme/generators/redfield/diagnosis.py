@@ -7,7 +7,7 @@ from dqme._compile import kernel
 from dqme._failure import is_traced
 from dqme._precision import epsilon
 from dqme.baths.noise import Noise
-from dqme.linalg.hilbert import TOLERANCE
+from dqme.linalg.quadrature.hilbert import TOLERANCE
 
 _half_transform = kernel(Noise.half_transform)
 

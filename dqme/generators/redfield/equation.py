@@ -26,8 +26,8 @@ from dqme.generators.redfield.reductions import (
 from dqme.generators.redfield.secular import Secular
 from dqme.generators.sandwich import Factors, Sandwich
 from dqme.generators.spaces import DensityMatrices, Space
-from dqme.linalg import gaps
-from dqme.linalg.hermitian import diagonalise, follow_frame
+from dqme.linalg.eigenproblems import gaps
+from dqme.linalg.eigenproblems.hermitian import diagonalise, follow_frame
 from dqme.operators.driven import Driven
 
 

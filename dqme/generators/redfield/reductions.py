@@ -7,8 +7,8 @@ from jaxtyping import Array
 from dqme._compile import kernel
 from dqme.baths.noise import Noise
 from dqme.linalg.basics import adjoint
-from dqme.linalg.gaps import gaps_of
-from dqme.linalg.hermitian import Eigenframe, eigenframe, resolution
+from dqme.linalg.eigenproblems.gaps import gaps_of
+from dqme.linalg.eigenproblems.hermitian import Eigenframe, eigenframe, resolution
 
 
 def equal_frequency_tolerance(energies: Array) -> Array:

@@ -10,7 +10,7 @@ from jaxtyping import Array
 
 from dqme._failure import nan_unless
 from dqme.linalg.basics import matmul, one_norm
-from dqme.linalg.exponential import (
+from dqme.linalg.exponentials.squaring import (
     DEGREE,
     RADIUS,
     SQUARING_LEVELS,

@@ -9,7 +9,7 @@ from jaxtyping import Array
 from dqme._compile import full_precision
 from dqme._precision import epsilon
 from dqme.linalg.basics import magnitude, one_norm
-from dqme.linalg.schur import portable_schur
+from dqme.linalg.eigenproblems.schur import portable_schur
 
 
 class Decomposition(NamedTuple):

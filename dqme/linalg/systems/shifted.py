@@ -12,7 +12,9 @@ from jaxtyping import Array
 
 from dqme._compile import full_precision
 from dqme._precision import epsilon
-from dqme.linalg.arnoldi import (
+from dqme.linalg.basics import probes
+from dqme.linalg.loops import batch_any
+from dqme.linalg.systems.arnoldi import (
     KrylovOptions,
     combine,
     empty_basis,
@@ -22,8 +24,6 @@ from dqme.linalg.arnoldi import (
     row,
     with_row,
 )
-from dqme.linalg.basics import probes
-from dqme.linalg.loops import batch_any
 
 _LONGEST_CYCLE = 96
 _MOST_CYCLES = 100

@@ -17,8 +17,8 @@ from jaxtyping import Array, ArrayLike
 from dqme._compile import full_precision
 from dqme._precision import epsilon
 from dqme.linalg.basics import adjoint, diagonal, one_norm
+from dqme.linalg.eigenproblems.schur import lapack_schur, portable_schur
 from dqme.linalg.reductions import every
-from dqme.linalg.schur import lapack_schur, portable_schur
 
 _BLOCK = 40
 

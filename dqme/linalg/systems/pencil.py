@@ -17,9 +17,9 @@ from jaxtyping import Array
 from dqme._compile import full_precision
 from dqme._precision import complex_dtype, epsilon
 from dqme.linalg.basics import magnitude, probes
-from dqme.linalg.kernels import Factored, solve_unscaled
 from dqme.linalg.loops import batch_any
 from dqme.linalg.reductions import every, sums
+from dqme.linalg.systems.kernels import Factored, solve_unscaled
 
 _MAX_REFINEMENTS = 6
 # Systems that are factored on their own go in batches of about this many matrix entries.

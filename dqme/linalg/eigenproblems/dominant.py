@@ -8,10 +8,10 @@ from jaxtyping import Array
 
 from dqme._compile import full_precision
 from dqme._precision import complex_dtype
-from dqme.linalg.arnoldi import KrylovOptions, combine, empty_basis, extend, length, row
 from dqme.linalg.basics import probes
+from dqme.linalg.eigenproblems.schur import sorted_schur
 from dqme.linalg.loops import batch_any
-from dqme.linalg.schur import sorted_schur
+from dqme.linalg.systems.arnoldi import KrylovOptions, combine, empty_basis, extend, length, row
 
 _MOST_CYCLES = 200
 

@@ -14,7 +14,7 @@ from jaxtyping import Array
 from dqme._failure import nan_unless
 from dqme._precision import epsilon, real_dtype
 from dqme.linalg.basics import probes
-from dqme.linalg.hermitian import taylor_coefficients
+from dqme.linalg.eigenproblems.hermitian import taylor_coefficients
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(10)
 # From the values on a panel to its two highest Legendre coefficients, which measure its error.

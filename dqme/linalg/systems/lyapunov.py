@@ -6,8 +6,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
 from dqme.linalg.basics import adjoint, probes
-from dqme.linalg.congruence import sandwiched
-from dqme.linalg.eig import eig
+from dqme.linalg.eigenproblems.eig import eig
+from dqme.linalg.products.congruence import sandwiched
 
 
 class Lyapunov(NamedTuple):

@@ -14,7 +14,8 @@ from jaxtyping import Array
 
 from dqme._compile import full_precision
 from dqme._precision import epsilon
-from dqme.linalg.arnoldi import (
+from dqme.linalg.loops import batch_any
+from dqme.linalg.systems.arnoldi import (
     KrylovOptions,
     combine,
     empty_basis,
@@ -24,7 +25,6 @@ from dqme.linalg.arnoldi import (
     row,
     with_row,
 )
-from dqme.linalg.loops import batch_any
 
 Linear = Callable[[Array], Array]
 _LONGEST_CYCLE = 160

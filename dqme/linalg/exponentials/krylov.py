@@ -12,9 +12,15 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from dqme._compile import full_precision
-from dqme.linalg.arnoldi import KrylovOptions, length, normalised, row, with_row
 from dqme.linalg.basics import one_norm
-from dqme.linalg.exponential import RADIUS, doubled, expm1, restore_nothing, series_increment
+from dqme.linalg.exponentials.squaring import (
+    RADIUS,
+    doubled,
+    expm1,
+    restore_nothing,
+    series_increment,
+)
+from dqme.linalg.systems.arnoldi import KrylovOptions, length, normalised, row, with_row
 
 _DIMENSION = 40
 _MOST_STEPS = 2**16

@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Array
 
 from dqme.linalg.basics import hermitian_part, magnitude, weighted_sum
-from dqme.linalg.hermitian import diagonalise, follow_frame
+from dqme.linalg.eigenproblems.hermitian import diagonalise, follow_frame
 
 # The four Lobatto points of a step. They include its ends, so no jump can hide from them.
 STEP_NODES = np.array([0, 0.5 - 0.1 * 5**0.5, 0.5 + 0.1 * 5**0.5, 1])

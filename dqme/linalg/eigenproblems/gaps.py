@@ -12,7 +12,7 @@ from jaxtyping import Array
 
 from dqme._precision import epsilon
 from dqme.linalg.basics import probes
-from dqme.linalg.hermitian import Eigenframe, resolution, taylor_coefficients
+from dqme.linalg.eigenproblems.hermitian import Eigenframe, resolution, taylor_coefficients
 
 # f at every gap, its slope and its curvature, each of shape (components, d, d).
 Coefficients = tuple[Array, Array, Array]

@@ -1,0 +1,1 @@
+"""Eigenvalues, invariant subspaces and functions of Hermitian matrices."""

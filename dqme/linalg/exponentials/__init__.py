@@ -1,0 +1,1 @@
+"""Exponentials of matrices, and their action on vectors."""

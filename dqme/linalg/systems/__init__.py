@@ -1,0 +1,1 @@
+"""Linear systems: direct, iterative, and at many shifts."""
