@@ -1,4 +1,7 @@
-"""Run the named workloads, or all of them, each in a process of its own."""
+"""Run the named workloads, or all of them, each in a process of its own.
+
+Of a set of jobs, `everyday:cat,laser` runs only those named.
+"""
 
 import argparse
 import importlib
@@ -11,6 +14,7 @@ import sys
 from benchmarks import workloads
 
 NAMES = [module.name for module in pkgutil.iter_modules(workloads.__path__)]
+SETS = ["everyday", "held_out"]
 
 
 def main():
@@ -18,11 +22,15 @@ def main():
     parser.add_argument("names", nargs="*", metavar="NAME", help=", ".join(NAMES))
     parser.add_argument("--here", action="store_true", help="stay in this process, to profile")
     arguments = parser.parse_args()
-    if unknown := set(arguments.names) - set(NAMES):
+    requests = [name.partition(":") for name in arguments.names]
+    if unknown := {name for name, _, _ in requests} - set(NAMES):
         parser.error(f"no workload {', '.join(sorted(unknown))}; choose from {', '.join(NAMES)}")
+    if any(jobs and name not in SETS for name, _, jobs in requests):
+        parser.error(f"jobs can be named only in {', '.join(SETS)}")
     if arguments.here:
-        for name in arguments.names:
-            importlib.import_module(f"benchmarks.workloads.{name}").run()
+        for name, _, jobs in requests:
+            workload = importlib.import_module(f"benchmarks.workloads.{name}")
+            workload.run(*filter(None, jobs.split(",")))
         return 0
     print(f"{platform.machine()}, {os.cpu_count()} cores, double precision, warm, best of several")
     print("Each side runs with 1 BLAS thread and with all, and keeps its better time.", flush=True)

@@ -18,24 +18,33 @@ class Timing(NamedTuple):
     first: float
     best: float
 
+    def __str__(self):
+        return f"{duration(self.best)}, first call {duration(self.first)}"
 
-def _once(call):
+
+def once(call):
+    """Return the result of a call and the seconds that it took."""
     start = time.perf_counter()
     result = jax.block_until_ready(call())
     return result, time.perf_counter() - start
 
 
-def measure(call, seconds=1.0):
-    """Time a first call, and then warm calls for about `seconds` at each thread count."""
-    result, first = _once(call)
+def measure(call, seconds=1.0, cutoff=np.inf):
+    """Time a first call, and then warm calls for about `seconds` at each thread count.
+
+    If no call on one thread is quicker than `cutoff`, more threads are not tried.
+    """
+    result, first = once(call)
     best = np.inf
-    for threads in {1, os.cpu_count()}:
+    for threads in sorted({1, os.cpu_count()}):
         with threadpool_limits(threads):
             deadline = time.perf_counter() + seconds
             while True:
-                best = min(best, _once(call)[1])
+                best = min(best, once(call)[1])
                 if time.perf_counter() > deadline:
                     break
+        if best > cutoff:
+            break
     return Timing(result, first, best)
 
 
@@ -43,12 +52,17 @@ def duration(seconds):
     return f"{seconds:.3g} s" if seconds >= 1 else f"{1e3 * seconds:.3g} ms"
 
 
-def check(name, ours, theirs, tolerance):
-    """Stop unless two answers agree, relative to the largest entry. Return the difference."""
+def difference(ours, theirs):
+    """Return the largest difference of two answers, relative to the largest entry of the second."""
     ours, theirs = (
         np.concatenate([np.ravel(x) for x in jax.tree.leaves(a)]) for a in (ours, theirs)
     )
-    error = np.abs(ours - theirs).max() / np.abs(theirs).max()
+    return np.abs(ours - theirs).max() / np.abs(theirs).max()
+
+
+def check(name, ours, theirs, tolerance):
+    """Stop unless two answers agree. Return their difference."""
+    error = difference(ours, theirs)
     if not error <= tolerance:
         sys.exit(f"{name}: the answers differ by {error:.2g}, more than {tolerance:g}")
     return error
@@ -57,19 +71,19 @@ def check(name, ours, theirs, tolerance):
 def compare(name, ours, peer_name, peer, *, tolerance, needed, answer=lambda result: result):
     """Check `answer(ours.result)` against the peer's result, and print the ratio of the times."""
     error = check(name, answer(ours.result), peer.result, tolerance)
-    ratio = peer.best / ours.best
-    print(
-        f"{name:<22} {ratio:7.1f}x {'' if ratio >= needed else 'BELOW '}(goal {needed}x)  "
-        f"dqme {duration(ours.best)}, first call {duration(ours.first)}; "
-        f"{peer_name} {duration(peer.best)}; agree to {error:.0e}",
-        flush=True,
-    )
+    details = f"dqme {ours}; {peer_name} {duration(peer.best)}; agree to {error:.0e}"
+    print_ratio(name, peer.best / ours.best, needed, details)
+
+
+def print_ratio(name, ratio, needed, details):
+    figure = f"{ratio:.1f}" if ratio >= 1 else f"{ratio:.2g}"
+    verdict = "" if ratio >= needed else "BELOW "
+    print(f"{name:<22} {figure:>7}x {verdict}(goal {needed}x)  {details}", flush=True)
 
 
 def gradient_cost(value, gradient):
     """Print what a gradient costs beside the value alone."""
-    times = f"{duration(gradient.best)}, first call {duration(gradient.first)}"
-    note(f"gradient: {gradient.best / value.best:.1f}x the value ({times})")
+    note(f"gradient: {gradient.best / value.best:.1f}x the value ({gradient})")
 
 
 def arithmetic(call, timing):
@@ -96,5 +110,4 @@ def note(text):
 
 def report(name, timing, remark=""):
     """Print the time and memory of a workload that has no peer."""
-    times = f"{duration(timing.best)}, first call {duration(timing.first)}"
-    print(f"{name:<22} {times}; {peak_memory()}{remark}", flush=True)
+    print(f"{name:<22} {timing}; {peak_memory()}{remark}", flush=True)
