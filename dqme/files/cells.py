@@ -22,6 +22,12 @@ _MISSING = re.compile(
 )
 # "#" also starts a spreadsheet's error values, and fills a cell that is too narrow.
 _COMMENT = re.compile(r'\s*"?(?:#(?!N/A|N/D|NV\b|[A-Z/0]+[!?]|#{2,}[,;\t]-?[\d#])|%|//|!)')
+# A key with no number among its cells, then a colon that is not that of a time of day.
+_SETTING = re.compile(r"\s*[^\w\s]?[^\W\d](?:[^:=,;\t]|[,;\t](?!\s*[-+.\d]))*(?:(?<!\d):|:\s|=)")
+_OPENING = re.compile(
+    r'[#%!$/\[\s"]*(?:(?:trace|waveform|begin) )?(?:data|counts)[\]:,;\s"]*', re.I
+)
+_COUNT = re.compile(r"\b(?:n?points|values|samples|channels|bins|pixels|rows|length)\b", re.I)
 
 
 def is_number(cell: str) -> bool:
@@ -39,6 +45,21 @@ def is_text(cell: str) -> bool:
 
 def is_comment(line: str) -> bool:
     return _COMMENT.match(line) is not None
+
+
+def is_setting(line: str) -> bool:
+    """Return whether the line reads "key: value" or "key = value"."""
+    return _SETTING.match(line) is not None
+
+
+def is_count(label: str) -> bool:
+    """Return whether a setting with this label would give the number of rows."""
+    return _COUNT.search(label) is not None
+
+
+def opens_data(line: str) -> bool:
+    """Return whether the line says only that the data follow."""
+    return _OPENING.fullmatch(line) is not None
 
 
 def is_sentence(line: str) -> bool:

@@ -21,6 +21,13 @@ _UNIT = re.compile(
 # What other alphabets look like when they are read as cp1252.
 _NOT_WESTERN = re.compile(r"[^\0-\x7f]{4}|[À-ÿ]{3}|[\ufffd¤¦¨¬¯¸ƒˆ˜]|[a-z][¡-®±³¹-¿][a-z]")
 _UTF8_LETTER = re.compile(rb"(?<![\x80-\xff])[\xc2\xc3\xce][\x80-\xbf](?![\x80-\xff])")
+_CONTROL = re.compile(rb"[\x01-\x08\x0e-\x19\x1c-\x1f]")
+# The rest of a field of fixed width.
+_PADDING = re.compile(r"(?<![^\s,;])\0+|(?<!\0)\0++(?=[\s,;\"')\]]|$)")
+_ZEROS = re.compile(r"\0+")
+_ROW = re.compile(r"[\s,;|\"\0]*[-+.\d]")
+_WORDS = re.compile(r"(?![\s,;|\"\0]*[-+.\d])[^\0]*?[^\W\d]")
+_LOST_LINES = re.compile(r"\0[-+.,;\deE \t]*\d[,; \t]*$")
 _BYTES_FOR_A_GUESS = 50
 _SAMPLE = 65536
 
@@ -37,14 +44,40 @@ def decode(content: bytes, encoding: str | None, source: str) -> str:
         raise ValueError(
             f"{source}, line {line} is not {encoding}. Pass encoding= if it is something else."
         ) from None
-    if "\0" in text:
-        line = _unix(text[: text.index("\0")]).count("\n") + 1
-        raise ValueError(
-            f"{source}, line {line} holds zero bytes: the file is damaged, or is not text, "
-            ".xlsx, .npy or .npz. Export it in one of these forms, or pass encoding=."
-        )
-    # DOS programs end a file with Ctrl-Z.
-    return _unix(text.replace("\ufeff", "").removesuffix("\x1a"))
+    # DOS programs end a file with Ctrl-Z, and others fill its last block with zeros.
+    text = _unix(text.replace("\ufeff", "").rstrip("\x1a"))
+    if "\0" not in text:
+        return text
+    end = len(text.rstrip("\0\x1a\n"))
+    return _without_padding(text[:end] if text[end : end + 1] == "\n" else text, source)
+
+
+def is_binary(content: bytes) -> bool:
+    """Return whether the content starts with bytes that text of one byte a letter rarely has."""
+    return b"\0" in content[:_SAMPLE] or _CONTROL.search(content, 0, _SAMPLE) is not None
+
+
+def _without_padding(text: str, source: str) -> str:
+    """Drop the zero bytes that pad fields. In a few rows of numbers they stand for lost data."""
+    lines = text.split("\n")
+    binary = _CONTROL.search(text[:_SAMPLE].encode(errors="replace")) is not None
+    rows = [i for i, line in enumerate(lines) if _ROW.match(line)]
+    regular = len(rows) > 2 and all("\0" in lines[i] for i in rows[1:-1])
+    for index, line in enumerate(lines):
+        if "\0" not in line:
+            continue
+        bare = _PADDING.sub("", line)
+        lines[index] = _ZEROS.sub(" ", bare)
+        # A serial number may be padded too, and is known by the words below it.
+        title = index < 2 and _WORDS.match("".join(lines[index + 1 : index + 2]))
+        # Zeros between words and a row of numbers have taken the place of lines.
+        words = _WORDS.match(line) and not _LOST_LINES.search(line)
+        if binary or not (words or ((regular or title) and "\0" not in bare)):
+            raise ValueError(
+                f"{source}, line {index + 1} holds zero bytes: the file is damaged, or in a "
+                "binary format that is not known. Export it as text, or pass encoding= if it is."
+            )
+    return "\n".join(lines)
 
 
 def _unix(text: str) -> str:
@@ -63,7 +96,8 @@ def _unmarked(content: bytes, source: str) -> str:
         even, odd = head[::2].count(0), head[1::2].count(0)
         if abs(even - odd) > len(head) / 8:
             return "utf-16-be" if even > odd else "utf-16-le"
-        return "latin-1"  # never fails, so that the error is the one for a binary file
+        if _CONTROL.search(head):
+            return "latin-1"  # never fails, so that the error is the one for a binary file
     try:
         content.decode()
     except UnicodeDecodeError:

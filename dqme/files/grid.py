@@ -7,7 +7,7 @@ that millions of them can be split in a few calls.
 import csv
 import re
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from itertools import repeat
 
 from dqme.files.cells import (
@@ -27,6 +27,8 @@ _SAMPLED_CHARACTERS = 100_000
 _LINES_IN_A_CELL = 50
 MAX_COLUMNS = 100_000
 
+Span = tuple[int | None, int | None]  # the first and the last line, counted from 1
+
 
 def split(line: str, separator: str) -> list[str]:
     """Return the stripped cells. A space as the separator stands for any run of white space."""
@@ -35,7 +37,12 @@ def split(line: str, separator: str) -> list[str]:
     cells = line.split(separator)
     if '"' in line:
         tight = re.sub(f'" +(?={re.escape(separator)}|$)', '"', line)
-        for text in (line, tight):
+        # Network analysers quote a name but not what follows it: "A,1"(REAL).
+        mark = re.escape(separator)
+        whole = re.sub(
+            rf'(^|{mark})("[^"{mark}]+{mark}[^"]*)"([ (\[][^"{mark}]+)', r'\1\2\3"', tight
+        )
+        for text in (line, tight, whole):
             try:
                 cells = next(_reader([text], separator))
                 break
@@ -75,14 +82,17 @@ def join_quoted(lines: list[str], separator: str) -> None:
                 break
 
 
-def pad_labview(lines: list[str], separator: str) -> None:
-    """Add the empty cells that LabVIEW leaves out of the "Comment" column of its files."""
-    for start in sample(lines):
-        if lines[start].startswith("X_Value") and lines[start].endswith(separator + "Comment"):
-            short = lines[start].count(separator) - 1
-            below = lines[start + 1 :]
-            lines[start + 1 :] = [x + separator * (x.count(separator) == short) for x in below]
-            return
+def as_slice(span: Span | None) -> slice:
+    first, last = span or (None, None)
+    return slice((first or 1) - 1, last)
+
+
+def _joined(cells: Iterable[str], separator: str) -> str:
+    def quoted(cell: str) -> str:
+        plain = separator not in cell and not _NEEDS_QUOTES.search(cell)
+        return cell if plain else '"' + cell.replace('"', '""') + '"'
+
+    return separator.join(map(quoted, cells))
 
 
 @dataclass(frozen=True)
@@ -95,13 +105,25 @@ class Grid:
     noun: str = "line"
     first: int = 1  # the number that an editor shows beside lines[0]
     typed: bool = False  # the decimal points are ours, and say nothing of the file's locale
+    aside: list[tuple[int, str]] = field(default_factory=list)  # comments, each with its line
+    names: list[str] = field(default_factory=list)  # known from elsewhere than a header
+    units: list[str] = field(default_factory=list)
 
     @classmethod
     def from_rows(cls, source: str, rows: Iterable[Sequence[str]], noun: str) -> "Grid":
-        def quoted(cell: str) -> str:
-            return '"' + cell.replace('"', '""') + '"' if _NEEDS_QUOTES.search(cell) else cell
+        return cls(source, [_joined(row, "\t") for row in rows], "\t", noun)
 
-        return cls(source, ["\t".join(map(quoted, row)) for row in rows], "\t", noun)
+    def select(self, span: Span | None) -> "Grid":
+        chosen = as_slice(span)
+        return replace(self, lines=self.lines[chosen], first=chosen.start + 1)
+
+    def write(self, index: int, cells: Iterable[str]) -> None:
+        self.lines[index] = _joined(cells, self.separator)
+
+    def set_aside(self, index: int, comment: str | None = None) -> None:
+        """Move a line to the comments, leaving a blank to keep the numbering."""
+        self.aside.append((index, comment or self.remark(index)))
+        self.lines[index] = ""
 
     def place(self, index: int) -> str:
         return f"{self.source}, {self.noun} {self.first + index}"
@@ -117,11 +139,12 @@ class Grid:
         """Return a line that is not data, without a spreadsheet's padding."""
         return self.lines[index].strip().rstrip(self.separator)
 
-    def filled(self) -> list[int]:
-        """Return the positions of the lines that hold more than separators."""
+    def filled(self, end: int | None = None) -> list[int]:
+        """Return the positions of the lines before `end` that hold more than separators."""
         blank = f' \t"{SPACES}\f{self.separator}'
         # A lone "" is how a missing value is written in a file of one column.
-        return [i for i, line in enumerate(self.lines) if line.strip(blank) or line == '""']
+        lines = self.lines[:end]
+        return [i for i, line in enumerate(lines) if line.strip(blank) or line == '""']
 
     def columns(self, rows: list[int], width: int) -> list[list[str]]:
         """Return at least `width` columns of cells, which may have spaces around them."""
@@ -157,8 +180,8 @@ class Grid:
                 pass
         return _flatten(split(line, mark) for line in lines)
 
-    def transposed(self) -> tuple["Grid", list[str]]:
-        """Return the grid with rows for columns, and the comments, title and footer."""
+    def transposed(self) -> "Grid":
+        """Return the grid with rows for columns, and its comments, title and footer set aside."""
         filled = self.filled()
         rows = {i: self.cells(i) for i in filled if not is_comment(self.lines[i])}
         prose = {i for i, row in rows.items() if self.separator == " " and is_prose(row)}
@@ -177,8 +200,10 @@ class Grid:
             while kept and is_remark(kept[end]):
                 kept.pop(end)
         columns = self.columns(kept, width) if kept else []
-        grid = replace(Grid.from_rows(self.source, columns, "column"), typed=self.typed)
-        return grid, [self.remark(i) for i in sorted(set(filled) - set(kept))]
+        remarks = self.aside + [(i, self.remark(i)) for i in set(filled) - set(kept)]
+        aside = [(-1, remark) for _, remark in sorted(remarks)]
+        grid = Grid.from_rows(self.source, columns, "column")
+        return replace(grid, typed=self.typed, aside=aside)
 
 
 def _flatten(rows: Iterable[list[str]]) -> tuple[list[str], list[int]]:

@@ -8,6 +8,7 @@ from dqme.files.cells import (
     are_dashes,
     count_numbers,
     is_comment,
+    is_number,
     is_sentence,
     is_text,
     trimmed,
@@ -15,7 +16,7 @@ from dqme.files.cells import (
 from dqme.files.grid import Grid, split
 from dqme.files.shape import Shape, is_broken
 
-_MARKER = re.compile(r'^\s*("?)(?:#+|//+|[%!]+(?=\s))[ \t]*(?:(?i:columns?|fields):\s*)?')
+_MARKER = re.compile(r'^\s*("?)(?:#+|//+|!+|%+(?=\s))[ \t]*(?:(?i:columns?|fields):\s*)?')
 _RULE = re.compile(r"[\s#%/!,;|+]*(?:[-=_*~#]{4}[-=_*~#\s,;|+]*|[=_*~][-=_*~\s,;|+]*)?")
 # Excel and Fortran fill a cell with these when its number is too wide.
 _OVERFLOWS = re.compile(r"[*#]{2}[\s,;]+[*#]{2}")
@@ -28,6 +29,8 @@ _SYMBOL = (
     r"(?:\^?-?\d|[⁻¹²³]+)?"
 )
 _UNIT = re.compile(rf"{_SYMBOL}(?:[ */·]{_SYMBOL})*")
+_AXIS = re.compile(r"x(?:[- ]axis)?|t|time|freq(?:uency)?|wavelength|source|channel", re.I)
+_OUTSIDE_BRACKETS = r"(?![^(\[]*[)\]])"
 
 
 class Header(NamedTuple):
@@ -57,6 +60,10 @@ def labels(grid: Grid, index: int, shape: Shape) -> list[str] | None:
         # "#" may itself be the name of a column of row numbers.
         options = [split(line, mark)] * (split(line, mark)[0] == "#") + options
         options.sort(key=lambda cells: len(trimmed(cells)) != shape.width)
+    elif '"' not in bare:  # the comma of S(1,1) is not always quoted
+        options.append([c.strip() for c in re.split(re.escape(mark) + _OUTSIDE_BRACKETS, bare)])
+    if mark != " " and all(map(_BRACKETED.fullmatch, trimmed(options[0]))):
+        options.append(options[0] + [""] * shape.width)  # the last columns have no unit
     for cells in options:
         if len(cells) >= shape.width and 0 < len(trimmed(cells)) <= shape.padded_width:
             return cells
@@ -83,11 +90,15 @@ def _spaced(line: str, shape: Shape) -> list[list[str]]:
     return [re.split(r"\s{2,}|\t", line.strip()), with_units]
 
 
+def is_unit(cell: str) -> bool:
+    return bool(_UNIT.fullmatch(cell) or _BRACKETED.fullmatch(cell))
+
+
 def _are_units(cells: list[str]) -> bool:
     if are_dashes(cells):
         return True
     filled = [cell for cell in cells if cell.strip("-–—")]
-    other = [cell for cell in filled if not (_UNIT.fullmatch(cell) or _BRACKETED.fullmatch(cell))]
+    other = [cell for cell in filled if not is_unit(cell)]
     # A lone letter that is no unit is a variable, as in "t, V".
     named = any(len(cell) == 1 for cell in other)
     if other and count_numbers(filled):  # "1" is a unit only among units
@@ -103,7 +114,20 @@ def _unit(cell: str) -> str:
 def _are_names(cells: list[str], shape: Shape) -> bool:
     # A spreadsheet pads a title with empty cells.
     title = shape.width > 1 and len(trimmed(cells)) == 1
-    return not (title or are_dashes(cells) or count_numbers(cells) or any(map(is_broken, cells)))
+    setting = cells[0].endswith(":") and not trimmed(cells)[-1].endswith(":")
+    setting |= len(cells) == 1 and is_number(cells[0].partition(":")[2].strip())
+    if title or setting or are_dashes(cells):
+        return False
+    return not (count_numbers(cells) or any(map(is_broken, cells)))
+
+
+def _are_numbered_names(cells: list[str]) -> bool:
+    """Return whether a row above units names channels by number, and is not a setting."""
+    numbers = [cell for cell in cells[1:] if is_number(cell)]
+    if not numbers or not is_text(cells[0]) or len(set(numbers)) < len(numbers):
+        return False
+    channels = all(len(cell) == 1 for cell in numbers) and numbers == sorted(numbers)
+    return bool(_AXIS.fullmatch(cells[0])) + channels + (len(numbers) > 1) >= 2
 
 
 def find_header(grid: Grid, above: list[int], shape: Shape) -> Header:
@@ -115,6 +139,8 @@ def find_header(grid: Grid, above: list[int], shape: Shape) -> Header:
         if is_rule(line) or (past_remark and is_comment(line)):
             continue
         cells = labels(grid, index, shape)
+        if cells and len(found) == 1 and _are_units(found[0][1]) and _are_numbered_names(cells):
+            return Header(cells, [_unit(cell) for cell in found[0][1]], [index, found[0][0]])
         if cells and (_are_names(cells, shape) or (not found and _are_units(cells))):
             found.append((index, cells))
         elif is_comment(line) and not found:

@@ -4,16 +4,28 @@ The data reach from the first row that looks like data to the last, so that noth
 can be left out. A line outside is set aside only if it cannot be a damaged row.
 """
 
+import re
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from dqme.files.cells import are_dashes, count_numbers, is_comment, is_text, trimmed
+from dqme.files.cells import (
+    are_dashes,
+    count_numbers,
+    is_comment,
+    is_count,
+    is_setting,
+    is_text,
+    opens_data,
+    trimmed,
+)
 from dqme.files.grid import Grid, sample
 from dqme.files.header import Header, find_header, first_row_header, is_rule, labels
-from dqme.files.shape import Shape, find_shape, is_mostly_numbers, may_be_data
+from dqme.files.shape import Shape, find_shape, is_broken, is_mostly_numbers, may_be_data
 from dqme.files.table import key
 
 _COMMENT_STARTS = frozenset('#%/!" \t')
+_WORD = re.compile(r"\W?[^\W\d]{2}")
+_SECTION = re.compile(r"(?:\[.+\]|>{3,}.*<{3,}|\*?END)[,;\s]*")
 
 
 class Layout(NamedTuple):
@@ -44,18 +56,12 @@ def find_layout(
     if has_header is None:
         above = sorted(rows[:start] + [i for i in comments if i < rows[start]])
         header = find_header(grid, above, shape)
-    _check_above(grid, rows, start, shape, header, has_header)
-    for position in range(stop, len(rows)):
-        index = rows[position]
-        touching = position == stop and index == rows[stop - 1] + 1
-        if may_be_data(grid, index, shape, touching=touching, below=True):
-            raise ValueError(
-                f"{grid.show(index)} may be a footer, a damaged row or more data. Pass "
-                f"lines=(None, {grid.first + rows[stop - 1]}) to end above it, or missing=[...] "
-                "for a word that stands for a missing value."
-            )
-    skipped = sorted({*rows[:start], *rows[stop:], *comments} - set(header.rows))
-    return Layout(shape, header, rows[start:stop], [grid.remark(i) for i in skipped])
+    if has_header is not None or not _is_announced(grid, rows, start, stop, shape):
+        _check_above(grid, rows, start, shape, header, has_header)
+    _check_below(grid, rows, stop, shape)
+    skipped = {*rows[:start], *rows[stop:], *comments} - set(header.rows)
+    remarks = sorted(grid.aside + [(i, grid.remark(i)) for i in skipped], key=lambda pair: pair[0])
+    return Layout(shape, header, rows[start:stop], [remark for _, remark in remarks])
 
 
 def _positions(grid: Grid, columns: Sequence[int | str], shape: Shape) -> set[int]:
@@ -94,6 +100,50 @@ def _extent(grid: Grid, rows: list[int], shape: Shape) -> tuple[int, int]:
     while fits(stop) and not is_rule(grid.lines[rows[stop]]):
         stop += 1
     return start, stop
+
+
+def _is_announced(grid: Grid, rows: list[int], start: int, stop: int, shape: Shape) -> bool:
+    """Return whether the line above the data ends the settings: "[Data]", or "Values;691"."""
+    above = grid.filled(rows[start])
+    if not above:
+        return False
+    *label, last = trimmed(grid.cells(above[-1])) or [""]
+    counted = last == str(stop - start) and (not label or is_count(label[0])) and len(label) < 2
+    if not counted and not opens_data(grid.lines[above[-1]]):
+        return False
+    # A lone number is then a setting, but several are the row of another table.
+    others = (trimmed(grid.cells(i)) for i in rows[:start] if is_mostly_numbers(grid, i))
+    return not any(len(cells) >= min(2, shape.width) and not is_text(cells[0]) for cells in others)
+
+
+def _check_below(grid: Grid, rows: list[int], stop: int, shape: Shape) -> None:
+    """Raise if a line below the data may be data too."""
+    in_settings = False  # from the first "key: value" or "[section]" on, a row needs numbers alone
+    apart = stop < len(rows) and rows[stop] > rows[stop - 1] + 1
+    for position in range(stop, len(rows)):
+        index = rows[position]
+        touching = position == stop and not apart
+        in_settings |= apart and _is_key_and_value(grid.cells(index), shape)
+        if in_settings:
+            doubtful = is_mostly_numbers(grid, index)
+        else:
+            doubtful = may_be_data(grid, index, shape, touching=touching, below=True)
+        if doubtful:
+            # lines= counts the lines of the file, which are not the rows of a transposed table.
+            end = f"lines=(None, {grid.first + rows[stop - 1]}) to end above it, or "
+            raise ValueError(
+                f"{grid.show(index)} may be a footer, a damaged row or more data. Pass "
+                f"{end * (grid.noun != 'column')}missing=[...] for a word that stands for a "
+                "missing value."
+            )
+        line = grid.lines[index].strip()
+        in_settings |= is_setting(line) or _SECTION.fullmatch(line) is not None
+
+
+def _is_key_and_value(cells: list[str], shape: Shape) -> bool:
+    """Return whether a word stands where the data have a number, with at most one number."""
+    worded = _WORD.match(cells[0]) is not None and not is_broken(cells[0])
+    return worded and not shape.labelled and count_numbers(cells) == 1
 
 
 def _check_above(

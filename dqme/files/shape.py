@@ -4,7 +4,15 @@ import re
 from dataclasses import dataclass
 from itertools import groupby
 
-from dqme.files.cells import count_numbers, is_comment, is_missing, is_number, is_text, trimmed
+from dqme.files.cells import (
+    count_numbers,
+    is_comment,
+    is_missing,
+    is_number,
+    is_setting,
+    is_text,
+    trimmed,
+)
 from dqme.files.grid import Grid, check_width, sample
 from dqme.files.separator import weight
 
@@ -60,7 +68,7 @@ def find_shape(grid: Grid, rows: list[int], missing: frozenset[str], text: set[i
     )
     if run is None:
         raise ValueError(
-            f"{grid.source} has no rows of data with a number in them. "
+            f"{grid.source} has no rows of numbers. "
             "Pass separator= if its cells are separated in an unusual way."
         )
     values = [[c for c in column if c not in missing] for column in zip(*run, strict=True)]
@@ -90,6 +98,8 @@ def may_be_data(grid: Grid, index: int, shape: Shape, *, touching: bool, below: 
     if not cells or is_mostly_numbers(grid, index):
         return bool(cells)
     if _SUMMARY.fullmatch(cells[0]):
+        return False
+    if is_setting(grid.lines[index]) and not (touching and shape.labelled):
         return False
     numbers = count_numbers(cells)
     if grid.separator == " " and len(row) > shape.padded_width and 2 * numbers <= len(cells):

@@ -27,13 +27,15 @@ class Table:
         *,
         units: Sequence[str] | None = None,
         comments: Sequence[str] = (),
+        axes: Sequence[np.ndarray] | None = None,
     ) -> None:
         self._names = tuple(names)
         self._units = ("",) * len(names) if units is None else tuple(units)
         self._comments = tuple(comments)
         self._columns = tuple(np.asarray(column) for column in columns)
-        for argument, labels in (("names", self._names), ("units", self._units)):
-            if len(labels) != len(columns):
+        self._axes = None if axes is None else tuple(np.asarray(axis) for axis in axes)
+        for argument, labels in (("names", names), ("units", units), ("axes", axes)):
+            if labels is not None and len(labels) != len(columns):
                 raise ValueError(
                     f"{argument} has length {len(labels)}, but columns has {len(columns)}."
                 )
@@ -52,6 +54,24 @@ class Table:
     def comments(self) -> tuple[str, ...]:
         """The lines that are neither header nor data: titles, settings, comments and footers."""
         return self._comments
+
+    def axis(self, column: int | str | None = None) -> np.ndarray:
+        """Return the times or positions of the rows, from a start and a step in the settings.
+
+        Args:
+            column: The column whose axis it is, where each has its own.
+
+        Returns:
+            One value for each row, in the unit of the settings.
+        """
+        if self._axes is None:
+            raise ValueError(
+                "The file gives no start and step that are known as such. Its settings are in "
+                "table.comments."
+            )
+        if column is None and not all(np.array_equal(x, self._axes[0]) for x in self._axes):
+            raise ValueError("The columns have different axes. Pass the name or position of one.")
+        return self._axes[position(self.names, column or 0)].copy()
 
     def __len__(self) -> int:
         return len(self._columns)

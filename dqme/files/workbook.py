@@ -5,7 +5,6 @@ import io
 import warnings
 from collections.abc import Iterator
 from dataclasses import replace
-from pathlib import Path
 from typing import Any
 
 from dqme.files.archive import check_size, choose
@@ -17,13 +16,13 @@ _BYTES_PER_CELL = 8
 _FORMULA = "\0"  # which no cell can hold, since XML forbids it
 
 
-def read_workbook(file: Path, sheet: int | str | None, max_bytes: int) -> Grid:
+def read_workbook(content: bytes, file: str, sheet: int | str | None, max_bytes: int) -> Grid:
     with warnings.catch_warnings():
         # openpyxl warns of styles and extensions that it would lose on saving.
         warnings.filterwarnings("ignore", module="openpyxl")
-        book = _open(file, values=False)
+        book = _open(content, file, values=False)
         names = [page.title for page in book.worksheets]
-        wanted = names if sheet is None else [choose(names, sheet, str(file))]
+        wanted = names if sheet is None else [choose(names, sheet, file)]
         sheets = {name: _rows(book[name], f"{file}, sheet {name!r}", max_bytes) for name in wanted}
         with_data = [name for name in wanted if _has_data(sheets[name])] or wanted[:1]
         if len(with_data) != 1:
@@ -31,19 +30,19 @@ def read_workbook(file: Path, sheet: int | str | None, max_bytes: int) -> Grid:
         name = with_data[0]
         source, rows = f"{file}, sheet {name!r}", sheets[name]
         if any(_FORMULA in row for row in rows):
-            _fill_formulas(rows, _open(file, values=True)[name], source)
+            _fill_formulas(rows, _open(content, file, values=True)[name], source)
     width = max(map(len, rows), default=0)
     padded = (row + [""] * (width - len(row)) if row else row for row in rows)
     return replace(Grid.from_rows(source, padded, "row"), typed=True)
 
 
-def _open(file: Path, *, values: bool) -> Any:
+def _open(content: bytes, file: str, *, values: bool) -> Any:
     import openpyxl
 
     # From memory, because openpyxl judges a path by its extension and keeps the file open.
-    content = io.BytesIO(file.read_bytes())
+    stream = io.BytesIO(content)
     try:
-        return openpyxl.load_workbook(content, read_only=True, data_only=values, keep_links=False)
+        return openpyxl.load_workbook(stream, read_only=True, data_only=values, keep_links=False)
     except Exception as error:  # a damaged workbook raises nearly every type
         raise ValueError(f"{file} is a damaged workbook ({error}). Save it again.") from error
 

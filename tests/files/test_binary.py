@@ -97,6 +97,13 @@ def test_a_bad_workbook_is_refused(read, old, new, message):
         read(edited(workbook(Data=[[1, 2], [3, 4]]), old, new), max_bytes=100_000)
 
 
+def test_a_larger_limit_admits_a_larger_sheet(read):
+    content = edited(workbook(Data=[[1, 2], [3, 4]]), b'ref="A1:B2"', b'ref="A1:Z1000"')
+    with pytest.raises(ValueError, match=r"208,000 bytes.*max_bytes="):
+        read(content, max_bytes=100_000)
+    assert_array_equal(list(read(content, max_bytes=208_000)), [[1, 3], [2, 4]])
+
+
 def test_arrays_of_one_and_two_axes(read):
     numbers = np.arange(6).reshape(3, 2)
     assert_array_equal(list(read(saved(np.save, numbers))), numbers.T)
@@ -132,6 +139,7 @@ def test_objects_are_never_unpickled(read, tmp_path, save):
     with pytest.raises(ValueError, match="never unpickled"):
         read(saved(save, np.array([Trap()])))
     assert not (tmp_path / "unpickled").exists()
+    assert read(saved(save, np.array([2.5], object).astype(float)))[0] == 2.5
 
 
 def test_bad_numpy_files_are_refused(read):

@@ -13,6 +13,7 @@ def test_names_ignore_case_unless_it_tells_them_apart(read):
     assert "signal" in table
     with pytest.raises(KeyError, match=r"Columns \[3, 4\] are all named"):
         table["y"]
+    assert [table[3], table[4]] == [4, 5]
 
 
 @pytest.mark.parametrize(("column", "error"), [("z", KeyError), (2, IndexError), ("z", ValueError)])
@@ -50,6 +51,7 @@ def test_the_limit_is_an_argument(read):
         ("lines", (0, 2)),
         ("lines", (3, 2)),
         ("lines", 3),
+        ("lines_per_row", 0),
         ("sheet", 0),
     ],
 )

@@ -163,6 +163,13 @@ def test_numbers_survive_numpys_round_trip_without_a_header(tmp_path):
         ("x,y\n1,2\n\nx,y\n3,4\n", 4, {"lines": (4, None)}, [4]),
         ("x,y\n1,2\n3,4\n5,6\n\na,b,c\n7,8,9\n", 7, {"lines": (None, 4)}, [2, 4, 6]),
         ("x,1,2\ny,3,4\nz,5\n", 3, {"lines": (1, 2)}, [2, 4]),
+        ("x,y\n1,2\n3,4\n5\n6.5,7\n8,9\n", 4, {"lines": (5, None)}, [7, 9]),
+        ("x,y\n1,2\n3,4\n5,6\n7\n", 5, {"lines": (None, 4)}, [2, 4, 6]),
+        ("7\nx,y\n1,2\n", 1, {"lines": (2, None)}, [2]),
+        ("x,y\n1,sat\n2,3\n4,5\n", 2, {"missing": ["sat"]}, [nan, 3, 5]),
+        ("1,2,3\nx,4,5\n6,7,8\n9,9,9\n", 2, {"text": [0]}, [3, 5, 8, 9]),
+        ("x,y\n1.5,2.5\n".encode("utf-32-le"), 2, {"encoding": "utf-32-le"}, [2.5]),
+        (b"t (\xc2\xb5s),y\n\xeb,1\n", 2, {"encoding": "cp1252"}, [1]),
         ("#\nЖук,Ёж\n1,2\n".encode("cp1251"), 2, {"encoding": "cp1251"}, [2]),
     ],
 )
@@ -170,6 +177,25 @@ def test_an_error_names_the_argument_that_settles_it(read, content, line, remedy
     with pytest.raises(ValueError, match=rf"line {line}\b.*{list(remedy)[-1]}="):
         read(content)
     assert_array_equal(read(content, **remedy)[-1], last_column)
+
+
+@pytest.mark.parametrize(
+    ("content", "asked", "remedy", "last_column"),
+    [
+        ("1~2\n3~4\n", {}, {"separator": "~"}, [2, 4]),
+        ("1,sat\nsat,2\n", {}, {"missing": ["sat"]}, [nan, 2]),
+        ("1,a\nb,2\n", {}, {"text": [1], "missing": ["b"]}, ["a", "2"]),
+        ("Scan\nx,y\n1,2\n", {"header": True}, {"lines": (2, None)}, [2]),
+        ("1,234\n2,500\n", {}, {"separator": " ", "decimal": "."}, [1234, 2500]),
+        ("t,0.5,1,2\n5,6,7,8\n9,8,7,6\n", {}, {"header": True}, [8, 6]),
+        ("0.5," * 100_001, {}, {"transpose": True}, [0.5] * 100_001),
+    ],
+    ids=range(7),
+)
+def test_advice_on_the_whole_file_can_be_followed(read, content, asked, remedy, last_column):
+    with pytest.raises(ValueError, match=f"{list(remedy)[-1]}="):
+        read(content, **asked)
+    assert_array_equal(read(content, **asked, **remedy)[-1], last_column)
 
 
 @pytest.mark.parametrize("separator", [",", ";", "\t", " "])
@@ -206,7 +232,7 @@ def test_a_damaged_row_is_never_dropped(read, separator, header, row, damage):
         (b"\xef\xbb\xbfx\n1\n\xb5", "line 3 is not utf-8"),
         (b"t (\xc2\xb5s),y\n1,\xeb\n", "line 2 is not utf-8"),
         ("x,y\n1,Гату Вурета\n".encode("cp1251"), "line 2.*encoding="),
-        (b"\x89HDF\r\n\x1a\n\0\0\0\0", "zero bytes"),
+        (b"\x89unknown\r\n\x1a\n\0\0\2\0", "zero bytes"),
         (b"\xd0\xcf\x11\xe0\xa1\xb1", "old or encrypted workbook"),
         ("", "no rows"),
         ("x,y\n", "no rows"),
