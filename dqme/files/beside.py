@@ -4,7 +4,6 @@ from dqme.files.cells import count_numbers, is_comment, is_count, is_text, trimm
 from dqme.files.grid import Grid
 from dqme.files.header import is_unit
 
-_HEAD = 100  # lines
 _FEWEST_SETTINGS = 2
 _AXES = {"s": "time", "Hz": "frequency"}
 
@@ -13,8 +12,7 @@ def set_aside_columns(grid: Grid) -> None:
     """Set aside each block of keys and values. A file has one, or one for each channel."""
     if grid.separator == " ":
         return
-    rows = [i for i in grid.filled(_HEAD) if not is_comment(grid.lines[i])]
-    head = {i: grid.cells(i) for i in rows}
+    head = {i: grid.cells(i) for i in grid.head()}
     top = next((i for i, cells in head.items() if sum(map(bool, cells)) > 1), None)
     # Under a row of names, columns with few cells are data like the others.
     if top is None or not count_numbers(head[top]):

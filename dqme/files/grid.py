@@ -8,7 +8,7 @@ import csv
 import re
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
-from itertools import repeat
+from itertools import accumulate, repeat
 
 from dqme.files.cells import (
     SPACES,
@@ -24,6 +24,7 @@ _WORD = re.compile(rf'"((?:[^"]|"")*)"(?!\S)|((?:\S|(?<=\d)[{SPACES}](?=\d{{3}}(
 _NEEDS_QUOTES = re.compile('["\t\n\r]')
 _SAMPLED_LINES = 150
 _SAMPLED_CHARACTERS = 100_000
+_HEAD_LINES, _FEWEST_HEAD_LINES = 1000, 12
 _LINES_IN_A_CELL = 50
 MAX_COLUMNS = 100_000
 
@@ -145,6 +146,12 @@ class Grid:
         # A lone "" is how a missing value is written in a file of one column.
         lines = self.lines[:end]
         return [i for i, line in enumerate(lines) if line.strip(blank) or line == '""']
+
+    def head(self) -> list[int]:
+        """Return the positions of the first lines that are filled and are not comments."""
+        sizes = accumulate(map(len, self.lines[:_HEAD_LINES]))
+        count = max(_FEWEST_HEAD_LINES, sum(size < _SAMPLED_CHARACTERS for size in sizes))
+        return [i for i in self.filled(count) if not is_comment(self.lines[i])]
 
     def columns(self, rows: list[int], width: int) -> list[list[str]]:
         """Return at least `width` columns of cells, which may have spaces around them."""

@@ -23,7 +23,6 @@ _START_OF_DATA = re.compile(
 )
 _ASSIGNMENT = re.compile(r"[^\W\d][^=]*=\s*[-+.\d].*")
 _QCODES = re.compile(r'# [^"\n]+\n# "[^\n]*"\n# \d+(?:\t\d+)*')
-_HEAD = 1000  # lines
 
 
 def set_aside_settings(grid: Grid) -> None:
@@ -38,7 +37,7 @@ def set_aside_settings(grid: Grid) -> None:
 def _above_a_marker(grid: Grid) -> None:
     """Take all down to the last line such as "[Data]" that has no data above it."""
     end = 0
-    for index in grid.filled(_HEAD):
+    for index in grid.head():
         if _START_OF_DATA.fullmatch(grid.lines[index].strip()):
             end = index + 1
         elif is_mostly_numbers(grid, index):
@@ -52,8 +51,7 @@ def _below_their_labels(grid: Grid) -> None:
 
     Rows of data may alternate with comments too, so there must be a further sign.
     """
-    lines, head = grid.lines, grid.filled(_HEAD)
-    rows = [i for i in head if not is_comment(lines[i])]
+    lines, rows = grid.lines, grid.head()
     values = []
     for index, following in pairwise(rows):
         labelled = index and is_comment(lines[index - 1])
@@ -81,7 +79,7 @@ def _below_their_labels(grid: Grid) -> None:
 
 def _after_the_names(grid: Grid) -> None:
     """Take settings at the end of the header: "t0 = 0", or "Start" with its value below it."""
-    rows = [i for i in grid.filled(_HEAD) if not is_comment(grid.lines[i])]
+    rows = grid.head()
     first = next((n for n, i in enumerate(rows) if _starts_with_number(grid.cells(i))), 0)
     if not first or grid.separator == " ":
         return
@@ -113,7 +111,7 @@ def _starts_with_number(cells: list[str]) -> bool:
 
 def _above_an_empty_column(grid: Grid) -> None:
     """Take settings with a value for each channel, whose keys the data leave room for."""
-    head = [(i, grid.cells(i)) for i in grid.filled(_HEAD) if not is_comment(grid.lines[i])]
+    head = [(i, grid.cells(i)) for i in grid.head()]
     keyed = dict(takewhile(lambda line: is_text(line[1][0]), head))
     if len(keyed) == len(head) or any(cells[0] for _, cells in head[len(keyed) :]):
         return

@@ -5,15 +5,13 @@ from itertools import dropwhile
 from dqme.files.cells import count_numbers, is_comment, is_text, trimmed
 from dqme.files.grid import Grid, split
 
-_HEAD = 200  # lines
-
 
 def join_wrapped(grid: Grid, lines_per_row: int | None) -> None:
     """Move the lines of each row into its first, leaving blanks to keep the numbering."""
     period = lines_per_row or _find_period(grid)
     if period == 1:
         return
-    lines = _numeric_lines(grid, None)
+    lines = _numeric_lines(grid, grid.filled())
     positions = list(lines)
     for start in range(0, len(positions), period):
         first, *rest = positions[start : start + period]
@@ -27,8 +25,8 @@ def join_wrapped(grid: Grid, lines_per_row: int | None) -> None:
             grid.lines[index] = ""
 
 
-def _numeric_lines(grid: Grid, end: int | None) -> dict[int, list[str]]:
-    rows = ((i, grid.cells(i)) for i in grid.filled(end))
+def _numeric_lines(grid: Grid, positions: list[int]) -> dict[int, list[str]]:
+    rows = ((i, grid.cells(i)) for i in positions)
     return {i: trimmed(row) for i, row in rows if count_numbers(row) and not any(map(is_text, row))}
 
 
@@ -38,7 +36,7 @@ def _unindented(cells: list[str]) -> list[str]:
 
 def _find_period(grid: Grid) -> int:
     """Return the lines in a row, and raise if they may as well be rows with empty cells."""
-    lines = _numeric_lines(grid, _HEAD)
+    lines = _numeric_lines(grid, grid.head())
     # Separators that stand for empty cells at the end of a line show that it is a whole row.
     margin = _end_of_first_cell(grid.lines[min(lines)]) if lines and grid.separator == " " else 0
     forms = [

@@ -89,8 +89,9 @@ def test_a_sheet_that_declares_too_few_rows_loses_none(read):
         (b'<row r="2">', b'<row r="999999999">', "at least.*max_bytes="),
         (b"<sheetData>", b"<sheetData>" + b" " * 200_000, "unpacks to.*max_bytes="),
         (b"</sheetData>", b"", "damaged"),
+        (b"</workbook>", b"", "damaged workbook"),
     ],
-    ids=["declared", "far row", "bomb", "damaged"],
+    ids=["declared", "far row", "bomb", "damaged sheet", "damaged book"],
 )
 def test_a_bad_workbook_is_refused(read, old, new, message):
     with pytest.raises(ValueError, match=message):
@@ -130,6 +131,16 @@ def test_one_of_unlike_arrays_must_be_chosen(read):
     assert_array_equal(list(read(content, sheet="image")), np.eye(2))
 
 
+def test_sheet_chooses_among_records_but_not_within_an_array(read):
+    records = np.rec.fromarrays([[1, 2]], names="t")
+    content = saved(np.savez, cold=records, warm=records)
+    with pytest.raises(ValueError, match="sheet="):
+        read(content)
+    assert read(content, sheet="warm")["t"].tolist() == [1, 2]
+    with pytest.raises(ValueError, match="sheet= does not apply"):
+        read(saved(np.save, records), sheet="t")
+
+
 @pytest.mark.parametrize("save", [np.save, np.savez])
 def test_objects_are_never_unpickled(read, tmp_path, save):
     class Trap:
@@ -149,6 +160,9 @@ def test_bad_numpy_files_are_refused(read):
         (saved(np.savez_compressed, np.zeros(100_000)), "unpacks to.*max_bytes="),
         (saved(np.save, np.ones(9))[:-8], "not a complete"),
         (saved(np.savez, np.ones(9))[:-8], "damaged archive"),
+        (saved(np.save, np.ones(9))[:20], "not a complete"),
+        (saved(np.save, np.ones((2, 0))), "no columns"),
+        (saved(np.save, np.ones(0)), "not a column"),
         (saved(np.save, np.ones((2, 2, 2))), r"shape \(2, 2, 2\)"),
     ]:
         with pytest.raises(ValueError, match=message):

@@ -149,6 +149,7 @@ def test_a_file_that_was_cut_short_is_called_damaged(read, form):
     ("content", "message"),
     [
         (gzip.compress(b""), "is empty"),
+        (matlab({"t": T}, format="4")[:-8], "damaged MATLAB"),
         (matlab({"gain": 2}), "no arrays, only gain = 2"),
         (hdf5({"cube": np.ones((2, 2, 2))}), r"shape \(2, 2, 2\)"),
         (pickle.dumps(T), "a Python pickle"),
