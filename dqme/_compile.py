@@ -7,6 +7,8 @@ from typing import Any, TypeVar, cast
 import equinox as eqx
 import jax
 
+from dqme._closure import snapshot
+
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 
@@ -24,6 +26,14 @@ def full_precision(function: Function) -> Function:
 def kernel(function: Function) -> Function:
     """Compile `function`, so that a plain call is as fast as one under the user's `jit`.
 
-    Arrays are traced. Everything else, Python numbers included, is static.
+    Arrays are traced. Everything else, Python numbers included, is static. A user's code in the
+    arguments is read afresh in each call, and the numbers that it reads arrive as arrays too.
     """
-    return cast(Function, eqx.filter_jit(full_precision(function)))
+    compiled = eqx.filter_jit(full_precision(function))
+
+    @functools.wraps(function)
+    def wrapper(*args: Any, **kwargs: Any) -> Any:
+        args, kwargs = snapshot((args, kwargs))
+        return compiled(*args, **kwargs)
+
+    return cast(Function, wrapper)

@@ -22,3 +22,18 @@ def complex_dtype() -> np.dtype:
 def epsilon() -> float:
     """Return the rounding unit, from which every default tolerance is derived."""
     return float(np.finfo(real_dtype()).eps)
+
+
+def solver_noise() -> float:
+    """Return the relative error of a number that comes out of a whole solver: 4e-11 in double."""
+    return epsilon() ** (2 / 3)
+
+
+def half_digits() -> float:
+    """Return the relative size whose square is lost beside 1: 1.5e-8 in double."""
+    return epsilon() ** 0.5
+
+
+def quarter_digits() -> float:
+    """Return the relative size whose fourth power is lost beside 1: 1.2e-4 in double."""
+    return epsilon() ** 0.25

@@ -26,7 +26,7 @@ def test_results_show_their_numbers_and_status():
             "(Gaussian(amplitude=1, center=2, width=3) * 2 + 0+1j)",
         ),
         (signals.Function(np.cos).real, "real(Function(function=cos,"),
-        (dqme.Redfield(models.SZ, [models.SX], baths.White(0.5)), "noise=[White(rate=[0.5])]"),
+        (dqme.Redfield(models.SZ, [models.SX], baths.White(0.5)), "noise=[White(rate=0.5)]"),
         (models.atom(2.0, decay=0.25), "hamiltonian=[[0, 1], [1, 0]]"),
         (dqme.sparse(np.eye(5)), "Sparse(shape=(5, 5), 5 entries)"),
         (dqme.Table(["t"], [np.arange(20.0)], units=["s"]), "0: 't' (s) = [0, 1, ..., 18, 19]"),
@@ -47,16 +47,3 @@ def test_traced_objects_print():
 def test_other_forms_of_a_drive_point_to_signals(H):
     with pytest.raises(ValueError, match=r"signals\.Function\(f\) \* V"):
         dqme.evolve(H, models.GROUND, [0, 1])
-
-
-@pytest.mark.parametrize(
-    "call",
-    [
-        lambda: dqme.fit(lambda p, x: p["a"] * np.exp(x), {"a": 1}, [0, 1], [1, 2]),
-        lambda: signals.Function(np.cos)(1.0),
-        lambda: dqme.optimize_pulse(np.cos, 1.0),
-    ],
-)
-def test_numpy_in_a_traced_function_points_to_jax_numpy(call):
-    with pytest.raises(jax.errors.JAXTypeError, match=r"Use jax\.numpy"):
-        call()

@@ -20,6 +20,7 @@ LAYERS = [
         "_printing",
         "_progress",
         "_threads",
+        "_tracing",
         "units",
     },
     {"linalg"},

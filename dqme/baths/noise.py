@@ -18,7 +18,6 @@ from dqme.baths.thermal import Tabulated
 from dqme.linalg.basics import magnitude
 from dqme.linalg.eigenproblems.hermitian import eigenframe, on_support, resolution
 from dqme.linalg.quadrature.hilbert import principal_value
-from dqme.operators.convert import stack
 
 SpectraLike = Callable[..., Any] | Sequence[Callable[..., Any]] | Correlated
 
@@ -30,13 +29,12 @@ class Noise(eqx.Module):
     spectrum, m for one each, and m² for a matrix of cross spectra.
     """
 
-    groups: tuple[Closure, ...]
-    """Functions whose arrays have a leading axis: spectra of one kind are evaluated together."""
+    spectra: tuple[Closure, ...]
     mixing: Array | None
     is_matrix: bool = eqx.field(static=True)
 
     def __repr__(self) -> str:
-        return describe(self.groups)
+        return describe(self.spectra)
 
     def spectrum(self, frequencies: Array) -> Array:
         """Return the weights S(ω)."""
@@ -80,12 +78,13 @@ class Noise(eqx.Module):
 
     def _each(self, evaluate: Callable[[Closure, Array], Array], frequencies: Array) -> Array:
         flat = frequencies.reshape(-1)
-        columns = [
-            jax.vmap(evaluate, (0, None), 1)(group, flat)
-            if jax.tree.leaves(group)
-            else evaluate(group, flat)
-            for group in self.groups
-        ]
+
+        def together(run: list[Closure]) -> Array:
+            leaves = map(jnp.stack, zip(*map(jax.tree.leaves, run), strict=True))
+            stacked = jax.tree.unflatten(jax.tree.structure(run[0]), list(leaves))
+            return jax.vmap(evaluate, (0, None), 1, axis_size=len(run))(stacked, flat)
+
+        columns = [together(list(run)) for _, run in itertools.groupby(self.spectra, _kind)]
         weights = jnp.concatenate([column.reshape(len(flat), -1) for column in columns], axis=1)
         return weights.T.reshape(-1, *frequencies.shape)
 
@@ -126,10 +125,8 @@ def as_noise(spectra: SpectraLike, count: int) -> Noise:
     else:
         functions = {"spectra": Closure(spectra, name="spectra")}  # type: ignore[arg-type]
 
-    runs = [
-        list(run) for _, run in itertools.groupby(functions.items(), lambda item: _kind(item[1]))
-    ]
-    for (name, function), *_ in runs:
+    for _, run in itertools.groupby(functions.items(), lambda item: _kind(item[1])):
+        name, function = next(run)
         found = jax.eval_shape(lambda f: f(jnp.zeros(())), function)
         if found.shape != shape or (not shape and jnp.issubdtype(found.dtype, jnp.complexfloating)):
             raise ValueError(
@@ -137,13 +134,10 @@ def as_noise(spectra: SpectraLike, count: int) -> Noise:
                 f"return {f'shape {shape}' if shape else 'one real number'}. "
                 "Cross spectra go in baths.Correlated."
             )
-    groups = (
-        jax.tree.map(lambda *leaves: stack(list(leaves)), *(f for _, f in run)) for run in runs
-    )
-    return Noise(tuple(groups), mixing, bool(shape))
+    return Noise(tuple(functions.values()), mixing, bool(shape))
 
 
 def _kind(function: Closure) -> Any:
-    """Return what two functions must share to be stacked. One without arrays stands alone."""
-    leaves, structure = jax.tree.flatten(function)
-    return (structure, [leaf.shape for leaf in leaves]) if leaves else object()
+    """Return what spectra must share to be evaluated together."""
+    leaves, structure = jax.tree.flatten(function.parts)
+    return structure, [(leaf.shape, leaf.dtype) for leaf in leaves]

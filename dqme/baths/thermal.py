@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from dqme._checks import as_nonnegative, as_real, check_same_shape, check_sorted
+from dqme._closure import Extensible
 from dqme._compile import kernel
 from dqme._failure import is_traced, nan_unless
 from dqme._printing import Printable
@@ -15,7 +16,7 @@ from dqme._printing import Printable
 _BOSE_SERIES = (-1 / 1209600, 1 / 30240, -1 / 720, 1 / 12, 1.0)
 
 
-class ThermalBath(Printable):
+class ThermalBath(Printable, Extensible):
     r"""The spectrum $S(\omega) = 2\pi J(\omega) / (1 - e^{-\omega/T})$ of an odd density $J$.
 
     It obeys detailed balance, $S(-\omega) = e^{-\omega/T} S(\omega)$. QuTiP's $J$ is $\pi$ times
@@ -27,6 +28,9 @@ class ThermalBath(Printable):
     @abc.abstractmethod
     def friction(self, frequency: Array) -> Array:
         r"""Return $J(\omega) / \omega$, which is even."""
+
+    def probe(self) -> Array:
+        return self.friction(jnp.zeros(()))
 
     def spectral_density(self, frequency: Float[ArrayLike, "*shape"]) -> Float[Array, "*shape"]:
         r"""Return $J(\omega)$."""

@@ -1,6 +1,5 @@
 """Any Optax optimiser, kept in a box."""
 
-from collections.abc import Callable
 from typing import Any, Self
 
 import equinox as eqx
@@ -10,6 +9,7 @@ from jaxtyping import Array
 
 from dqme._compile import kernel
 from dqme._precision import epsilon
+from dqme._tracing import Traced
 from dqme.control.bounds import Box
 from dqme.control.parameters import Layout
 from dqme.control.search import WINDOW, Point, Search, negligible_change
@@ -19,7 +19,7 @@ class OptaxSearch(Search):
     """The optimiser sees the user's pytree in the user's units, as in a loop of their own."""
 
     optimizer: Any = eqx.field(static=True)
-    objective: Callable[[Array], Array] = eqx.field(static=True)
+    objective: Traced
     layout: Layout
     box: Box
     tolerance: Array
@@ -68,7 +68,7 @@ def as_optimizer(optimizer: Any) -> Any:
 @kernel
 def start_optax(
     optimizer: Any,
-    objective: Callable[[Array], Array],
+    objective: Traced,
     layout: Layout,
     start: Point,
     box: Box,

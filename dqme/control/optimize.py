@@ -1,18 +1,21 @@
 """The pulse that minimises a loss."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from dqme._checks import as_count, as_nonnegative, as_real
-from dqme._closure import explaining_tracers
+from dqme._compile import full_precision
 from dqme._failure import is_traced, nan_unless
 from dqme._precision import real_dtype
 from dqme._progress import progress_bar
+from dqme._tracing import Traced, describe_function, trace
 from dqme.control.bounds import as_box
 from dqme.control.lbfgs import start_lbfgs
 from dqme.control.loop import Loop, Record, start_record
@@ -68,13 +71,14 @@ def optimize_pulse(
     numbers, rest = split_numbers(initial)
     layout, box = Layout(numbers), as_box(bounds, numbers)
 
-    def objective(x: Array) -> Array:
-        with explaining_tracers():
-            return _as_loss(loss(eqx.combine(layout.unpack(x), rest)))
-
-    # Compiled anew in each call, because the loss may read variables that have changed since.
-    evaluate = jax.jit(lambda x: Point(x, *jax.value_and_grad(objective)(x)))
     x = layout.pack(numbers)
+    objective = trace(
+        lambda x: _as_loss(loss(eqx.combine(layout.unpack(x), rest))),
+        x,
+        name=describe_function(loss, "loss"),
+    )
+    # The numbers that the loss reads move to the device once, rather than in every step.
+    evaluate = functools.partial(_evaluate, jax.device_put(objective))
     start = _checked_start(evaluate(box.clip(x)), box.contains(x) & (tolerance >= 0))
     record = start_record(start, max_steps, goal)
     search: Search | None = None
@@ -98,6 +102,12 @@ def optimize_pulse(
         steps=record.steps,
         status=jnp.array(Outcome.INTERRUPTED, int) if search is None else _status(search, record),
     )
+
+
+@jax.jit
+@full_precision
+def _evaluate(objective: Traced, x: Array) -> Point:
+    return Point(x, *jax.value_and_grad(objective)(x))
 
 
 def _as_loss(value: Any) -> Array:
@@ -150,7 +160,8 @@ def _history(record: Record) -> Array:
     if is_traced(record):
         taken = jnp.arange(len(record.history)) <= record.steps
         return jnp.where(taken, record.history, record.best.loss)
-    return record.history[: int(record.steps) + 1]
+    # In NumPy, because JAX would compile a slice of each length.
+    return jax.device_put(np.asarray(record.history)[: int(record.steps) + 1])
 
 
 @jax.jit

@@ -40,8 +40,8 @@ def fit(
 ) -> FitResult:
     r"""Minimise $\chi^2 = \sum_i |y_i - \mathrm{model}(p, x)_i|^2 / \sigma_i^2$ over $p$.
 
-    The fit is compiled once for each model and shape of data. It runs under `jit` and `vmap`,
-    and its result is differentiable with respect to the data. Parameters may be in any units.
+    The fit is compiled once for each form of model and shape of data. It runs under `jit` and
+    `vmap`, and is differentiable with respect to the data. Parameters may be in any units.
 
     Args:
         model: A pure JAX function `model(params, x)` that returns numbers shaped like `y`.
@@ -76,10 +76,11 @@ def fit(
     reduced chi2 = 1.0159
     """
     parameters = as_parameters(initial, bounds, fixed)
-    problem = as_problem(model, as_data(x, y, sigma, skip_nan), parameters, loss)
+    given = as_problem(model, as_data(x, y, sigma, skip_nan), parameters, loss)
     stop, limit = as_real(tolerance, "tolerance", 0), as_count(max_steps, "max_steps")
     if not is_traced(stop) and stop < 0:
         raise ValueError(f"tolerance is {stop}, but must not be negative.")
+    problem = given.traced(given.data.x)
     if isinstance(loss, Robust) and sigma is None:
         scale, starts = estimate_scale(problem, stop, limit)
         parameters = dataclasses.replace(parameters, starts=starts)
@@ -90,7 +91,7 @@ def fit(
         estimate, states = solve(problem, stop, limit, None)
     if not is_traced(estimate) and not estimate.converged:
         _check_start(problem, jax.device_get(states))
-    return FitResult(problem, estimate)
+    return FitResult(dataclasses.replace(problem, model=given.model), estimate)
 
 
 def _solve_in_view(problem: Problem, tolerance: Array, limit: int) -> tuple[Estimate, State]:

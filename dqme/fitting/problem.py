@@ -3,6 +3,7 @@
 The solver, the derivative rule and the error estimate know only those two vectors.
 """
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any
 
@@ -38,7 +39,7 @@ class Misfit(eqx.Module):
 
 
 class Problem(eqx.Module):
-    """Everything that defines a fit. Only the model and the structure select a compiled program.
+    """Everything that defines a fit. A compiled program takes what `traced` returns.
 
     `scale` stands in for `sigma` where a robust loss has had to estimate it.
     """
@@ -58,8 +59,13 @@ class Problem(eqx.Module):
         """Return the model at any `x`."""
         return self.model.call(params, x)
 
+    def traced(self, x: PyTree) -> "Problem":
+        """Return the problem with the model as it is now, for points of the shape of `x`."""
+        model = self.model.traced(self.parameters.at(self.parameters.starts[0]), x)
+        return dataclasses.replace(self, model=model)
+
     def misfit(self) -> Misfit:
-        """Trace the model, once. That also exposes what it closes over to the derivative rule."""
+        """Return the residuals, with all that they depend on exposed to the derivative rule."""
         data, used = self.data, self.data.used()
 
         def model(point: Array) -> Array:
@@ -90,7 +96,7 @@ def as_problem(model: Any, data: Data, parameters: Parameters, loss: Any) -> Pro
             f"y has {points} points, but {free} free parameters need at least {free + unknown}"
             f"{' when sigma is not given' if unknown else ''}."
         )
-    return Problem(Closure(model, name="model"), data, parameters, loss or Loss())
+    return Problem(Closure(model, name="model", is_scalar=False), data, parameters, loss or Loss())
 
 
 def _used(data: Data) -> Array:

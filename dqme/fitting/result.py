@@ -12,6 +12,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 from dqme._checks import as_grid, as_real
 from dqme._compile import full_precision
 from dqme._failure import SolverError, is_traced, nan_unless
+from dqme._tracing import describe_function, explaining_tracers
 from dqme.fitting.data import as_numbers
 from dqme.fitting.estimate import Estimate
 from dqme.fitting.export import as_json, plain
@@ -136,12 +137,14 @@ class FitResult(eqx.Module):
     def predict(self, x: PyTree) -> PyTree:
         """Return the model at `x`, with the fitted parameters."""
         self._check_single("predict")
-        return _predict(self._problem, self.params, as_numbers(x, "x"))
+        x = as_numbers(x, "x")
+        return _predict(self._problem.traced(x), self.params, x)
 
     def band(self, x: PyTree) -> tuple[PyTree, PyTree]:
         """Return the model at `x`, and its standard error."""
         self._check_single("band")
-        return _band(self._problem, self._estimate.spread, as_numbers(x, "x"))
+        x = as_numbers(x, "x")
+        return _band(self._problem.traced(x), self._estimate.spread, x)
 
     def derived(self, function: Callable[[dict[str, Array]], PyTree]) -> tuple[PyTree, PyTree]:
         """Return `function(params)` and its standard error, which allows for correlations.
@@ -151,7 +154,8 @@ class FitResult(eqx.Module):
         """
         self._check_single("derived")
         parameters = self._problem.parameters
-        return self._estimate.spread.propagate(lambda point: function(parameters.at(point)))
+        with explaining_tracers(describe_function(function, "function")):
+            return self._estimate.spread.propagate(lambda point: function(parameters.at(point)))
 
     def profile(self, label: str, values: Float[ArrayLike, " values"]) -> Float[Array, " values"]:
         """Return the rise of χ² with one parameter held at each value and the others fitted.
@@ -225,7 +229,8 @@ class FitResult(eqx.Module):
         free = [self.labels[i] for i in self._problem.parameters.free]
         if label not in free:
             raise ValueError(f"label is {label!r}, but the fitted numbers are {free}.")
-        inputs = eqxi.nondifferentiable((self._problem, self._estimate.spread), name=f"{what}()")
+        problem = self._problem.traced(self.x)
+        inputs = eqxi.nondifferentiable((problem, self._estimate.spread), name=f"{what}()")
         return inputs[0], inputs[1], np.int32(free.index(label))
 
 

@@ -1,6 +1,7 @@
 """The interface between equations and solvers, and the sum of two equations."""
 
 import abc
+import contextlib
 import functools
 import operator
 from collections.abc import Callable
@@ -11,6 +12,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Inexact
 
 from dqme._checks import as_real
+from dqme._closure import Extensible
 from dqme._compile import kernel
 from dqme._failure import Status, is_traced, nan_unless, raise_on_failure
 from dqme._limits import MAX_BYTES, check_dense_size
@@ -25,7 +27,7 @@ from dqme.signals.base import Elementary, Signal
 from dqme.signals.pieces import find
 
 
-class Generator(Printable):
+class Generator(Printable, Extensible):
     """An equation of motion. Call it for the derivative of a state, and add two with `+`.
 
     A new equation defines `space` and `build_matrix`, and then works with every solver. With
@@ -55,6 +57,15 @@ class Generator(Printable):
         It is the K of K ρ + ρ K† for density matrices, and the matrix's diagonal otherwise.
         """
         return self.space.drift_of(self.build_matrix(jnp.zeros(())))
+
+    def probe(self) -> Any:
+        t, state = jnp.zeros(()), self.space.promote(jnp.zeros(self.space.shape))
+        hints = {"build_matrix": (t,), "norm_bound": (t,), "drift": ()}
+        results = [self.apply(t, state)]
+        for name in filter(self.overrides, hints):
+            with contextlib.suppress(NotImplementedError):
+                results.append(getattr(self, name)(*hints[name]))
+        return results
 
     def frozen(self, t: ArrayLike) -> "Generator":
         """Return a generator that is equal to this one at time `t`, and cheap to apply there."""

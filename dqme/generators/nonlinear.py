@@ -2,14 +2,19 @@
 
 import copy
 from collections.abc import Callable
-from typing import Any, NoReturn
+from typing import Any, NoReturn, Self
 
 import equinox as eqx
+import jax
 from jaxtyping import Array
 
 from dqme._closure import Closure
+from dqme._precision import complex_dtype
+from dqme._tracing import real_number
 from dqme.generators.base import Generator
 from dqme.generators.spaces import DensityMatrices, Space
+from dqme.signals.base import Signal
+from dqme.signals.pieces import find
 
 
 class Nonlinear(Generator):
@@ -30,7 +35,7 @@ class Nonlinear(Generator):
     dimension: int = eqx.field(static=True)
 
     def __init__(self, fn: Callable[..., Any], *args: Any):
-        self.fn = Closure(fn, args)
+        self.fn = Closure(fn, args, is_scalar=False)
         self.dimension = 0
 
     @property
@@ -53,6 +58,16 @@ class Nonlinear(Generator):
         bound = copy.copy(self)
         object.__setattr__(bound, "dimension", self.dimension or dimension)
         return bound
+
+    @property
+    def holds_user_code(self) -> bool:
+        return not self.fn.is_traced
+
+    def snapshot(self) -> Self:
+        if find(self, Signal):  # which solvers replace, piece by piece
+            return super().snapshot()
+        state = jax.ShapeDtypeStruct(self.space.shape, complex_dtype())
+        return eqx.tree_at(lambda g: g.fn, self, self.fn.traced(real_number(), state))
 
     def apply(self, t: Array, state: Array) -> Array:
         change = self.fn(t, state)

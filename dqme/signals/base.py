@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Inexact
 
 from dqme._checks import as_array, as_real
+from dqme._closure import Extensible
 from dqme._compile import kernel
 from dqme._printing import Printable, describe
 from dqme.operators.driven import modulate
@@ -31,7 +32,7 @@ class Pace(NamedTuple):
 Tones = list[tuple[Any, Any]]
 
 
-class Signal(Printable):
+class Signal(Printable, Extensible):
     """A real or complex function of time.
 
     Signals add, multiply and scale, and `signal * operator` is a driven operator.
@@ -51,6 +52,9 @@ class Signal(Printable):
     @abc.abstractmethod
     def pace(self) -> Pace:
         """Return the pace on the piece to which a solver has pinned it."""
+
+    def probe(self) -> Array:
+        return self.value(jnp.zeros(()))
 
     def tones(self) -> Tones:
         """Return frequencies ν and envelopes e, numbers or signals, whose Σ e exp(iνt) it is."""

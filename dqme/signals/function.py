@@ -18,7 +18,7 @@ class Function(Elementary):
     """`fn(t, *args)`, for a JAX function that returns one number.
 
     Args:
-        fn: The function. Define it once: a new function object compiles again.
+        fn: The function. Each solve sees the present values of the variables that it reads.
         args: Its parameters, which may be traced.
         breakpoints: The times, in order, at which it jumps or has a kink. Derivatives with
             respect to such a time are right only if it is listed here.

@@ -12,14 +12,14 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from dqme._checks import as_count, as_real
-from dqme._compile import full_precision
+from dqme._compile import kernel
 from dqme._failure import is_traced, nan_unless
+from dqme._tracing import Traced, describe_function, trace
 from dqme.linalg.quadrature.adaptive import as_tolerance, checked
 
 _MAX_REALISATIONS = 2**20
 
 
-@full_precision
 def disorder_average(
     function: Callable[[Any], PyTree],
     widths: PyTree[Float[ArrayLike, "..."]],
@@ -48,20 +48,30 @@ def disorder_average(
         raise ValueError("widths is empty, but must hold at least one standard deviation.")
     default = min(64, max(3, round(4096 ** (1 / count))))
     points = default if points is None else as_count(points, "points", minimum=3)
-    tolerance = as_tolerance(rtol)
+    tolerance = jnp.asarray(as_tolerance(rtol))
     nodes, weights = _hermite_rules(points, count)
-    samples = jax.vmap(lambda node: function(arrange(sigmas * node)))(nodes)
+    name = describe_function(function, "function")
+    traced = trace(lambda offsets: function(arrange(offsets)), sigmas, name=name)
+    return checked(
+        *_average(traced, sigmas, nodes, weights, tolerance),
+        f"The average did not converge with points={points}. Raise points. If the disorder only "
+        "shifts a narrow line, use broaden(gaussian=2.3548 * width) instead.",
+    )
+
+
+@kernel
+def _average(
+    function: Traced, sigmas: Array, nodes: Any, weights: Any, tolerance: Array
+) -> tuple[PyTree, Array]:
+    """Return the mean, and whether it has converged."""
+    samples = jax.vmap(function)(sigmas * nodes)
 
     def has_converged(leaf: Array) -> Array:
         error = jnp.abs(jnp.tensordot(weights[1:] - weights[0], leaf, 1)).sum(axis=0)
         return jnp.all(error <= tolerance * jnp.tensordot(weights[0], abs(leaf), 1).max(initial=0))
 
-    return checked(
-        jax.tree.map(lambda leaf: jnp.tensordot(weights[0], leaf, 1), samples),
-        jnp.array([has_converged(leaf) for leaf in jax.tree.leaves(samples)]).all(),
-        f"The average did not converge with points={points}. Raise points. If the disorder only "
-        "shifts a narrow line, use broaden(gaussian=2.3548 * width) instead.",
-    )
+    means = jax.tree.map(lambda leaf: jnp.tensordot(weights[0], leaf, 1), samples)
+    return means, jnp.array([has_converged(leaf) for leaf in jax.tree.leaves(samples)]).all()
 
 
 def _as_deviations(value: Any) -> Array:

@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,8 +11,9 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Inexact
 
 from dqme._checks import as_count, as_grid, as_nonnegative
-from dqme._compile import full_precision
-from dqme.linalg.quadrature.adaptive import as_tolerance, checked, integrate
+from dqme._compile import kernel
+from dqme._tracing import Traced, describe_function, explaining_tracers, trace
+from dqme.linalg.quadrature.adaptive import NODES_PER_CALL, as_tolerance, checked, integrate
 
 
 class _Response(NamedTuple):
@@ -28,7 +29,6 @@ _GAUSSIAN = _Response(lambda x: 2 * math.sqrt(math.log(2) / math.pi) * 16 ** -(x
 _LORENTZIAN = _Response(lambda x: 2 / math.pi / (1 + 4 * x**2), lambda u: jnp.sinh(u) / 2, 30)
 
 
-@full_precision
 def broaden(
     function: Callable[[Array], ArrayLike],
     frequencies: Float[ArrayLike, " frequencies"],
@@ -73,12 +73,16 @@ def broaden(
             f"function is of type {type(function).__name__}, but must be callable. "
             "Pass lambda frequencies: spectrum, rather than its values on a grid."
         )
-    # Outside the loops, so that the function can still raise its own errors.
-    if (shape := np.shape(function(grid))) != grid.shape:
-        raise ValueError(f"function returns shape {shape} for frequencies of shape {grid.shape}.")
+    name = describe_function(function, "function")
+    with explaining_tracers(name):  # a plain call first, in which a solve can still raise
+        if (shape := np.shape(function(grid))) != grid.shape:
+            raise ValueError(
+                f"function returns shape {shape} for frequencies of shape {grid.shape}."
+            )
 
-    integrand = functools.partial(_integrand, function, response, grid, width)
-    result, converged = integrate(integrand, response.reach, len(grid), panels, tolerance)
+    samples = jax.ShapeDtypeStruct((len(grid) * NODES_PER_CALL,), grid.dtype)
+    traced = trace(lambda points: jnp.asarray(function(points)), samples, name=name)
+    result, converged = _convolve(traced, response, grid, width, panels, jnp.asarray(tolerance))
     return checked(
         result,
         converged,
@@ -87,8 +91,16 @@ def broaden(
     )
 
 
+@kernel
+def _convolve(
+    function: Traced, response: _Response, grid: Array, width: Array, panels: int, rtol: Any
+) -> tuple[Array, Array]:
+    integrand = functools.partial(_integrand, function, response, grid, width)
+    return integrate(integrand, response.reach, len(grid), panels, rtol)
+
+
 def _integrand(
-    function: Callable[[Array], ArrayLike],
+    function: Traced,
     response: _Response,
     grid: Array,
     width: Array,

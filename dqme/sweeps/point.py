@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from dqme._closure import explaining_tracers
+from dqme._tracing import describe_function, trace
 from dqme.sweeps.grid import Grid
 
 
@@ -41,7 +41,7 @@ class PointFunction:
     """`function`, from one number for each axis to a flat list of arrays.
 
     Attributes:
-        jaxpr: Its trace. The arrays that it closes over are in `jaxpr.consts`.
+        traced: The function as it is now.
         leaves: What it returns.
     """
 
@@ -51,16 +51,8 @@ class PointFunction:
         _check_signature(function, grid.names)
         self._function, self._grid = function, grid
         self.arguments = [jax.ShapeDtypeStruct((), axis.dtype) for axis in grid.axes]
-        # Traced anew in each sweep, because it may read variables that have changed since.
-        with explaining_tracers():
-            self.jaxpr = jax.make_jaxpr(self._record_layout)(*self.arguments)
-
-    def __call__(self, *point: Array) -> list[Array]:
-        return self._evaluate(point)[0]
-
-    def replay(self, consts: Sequence[Any], *point: Array) -> list[Array]:
-        """Evaluate the trace, with `consts` for the arrays that the function closes over."""
-        return jax.core.eval_jaxpr(self.jaxpr.jaxpr, consts, *point)
+        name = describe_function(function, "function")
+        self.traced = trace(self._record_layout, *self.arguments, name=name)
 
     def assemble(self, columns: Sequence[Any]) -> PyTree:
         """Return the function's pytree, given each leaf with one row for each point."""
@@ -68,13 +60,10 @@ class PointFunction:
         arrays = [column.reshape(shape + column.shape[1:]) for column in columns]
         return eqx.combine(jax.tree.unflatten(self._structure, arrays), self._rest)
 
-    def _evaluate(self, point: Sequence[Array]) -> tuple[list[Array], PyTree, PyTree]:
-        result = self._function(**dict(zip(self._grid.names, point, strict=True)))
-        numbers, rest = eqx.partition(result, eqx.is_array_like)
-        return [jnp.asarray(leaf) for leaf in jax.tree.leaves(numbers)], numbers, rest
-
     def _record_layout(self, *point: Array) -> list[Array]:
-        arrays, numbers, self._rest = self._evaluate(point)
+        result = self._function(**dict(zip(self._grid.names, point, strict=True)))
+        numbers, self._rest = eqx.partition(result, eqx.is_array_like)
+        arrays = [jnp.asarray(leaf) for leaf in jax.tree.leaves(numbers)]
         if not arrays:
             raise ValueError("function returns no numbers. Is its `return` missing?")
         paths, self._structure = jax.tree.flatten_with_path(numbers)

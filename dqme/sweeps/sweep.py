@@ -65,9 +65,11 @@ def sweep(
     at_point = PointFunction(function, points)
     _check_size(at_point, points, max_bytes)
     # Inside `jit` even a new constant is traced, though the sweep may depend on nothing that is.
-    traced = is_traced(points.axes, at_point.jaxpr.consts, jax.device_put(0))
+    traced = is_traced(points.axes, at_point.traced, jax.device_put(0))
     batches = 1 if traced else _FEWEST_BATCHES
-    size = choose_batch_size(batch_size, at_point.jaxpr.jaxpr, points.size, team.count, batches)
+    size = choose_batch_size(
+        batch_size, at_point.traced.program.jaxpr, points.size, team.count, batches
+    )
     if traced:
         if checkpoint is not None:
             raise ValueError(

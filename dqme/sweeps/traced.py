@@ -22,7 +22,7 @@ def run_traced(function: PointFunction, grid: Grid, devices: Devices, size: int)
         if devices.split is not None:
             indices = jax.lax.with_sharding_constraint(indices, devices.split)
         pairs = zip(grid.axes, jnp.unravel_index(indices, grid.shape), strict=True)
-        return jax.vmap(function)(*(jnp.asarray(axis)[position] for axis, position in pairs))
+        return jax.vmap(function.traced)(*(jnp.asarray(axis)[position] for axis, position in pairs))
 
     @jax.jit
     def scan() -> list[Array]:

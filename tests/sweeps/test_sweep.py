@@ -14,20 +14,6 @@ A, B = np.linspace(0.5, 2, 5), np.array([3, 1, 2])
 close = functools.partial(np.testing.assert_allclose, rtol=1e-10, atol=1e-12)
 
 
-@pytest.fixture
-def compilations():
-    """The names of the programs that are compiled from now on."""
-    names = []
-
-    def record(event, duration, fun_name="", **_):
-        if event.endswith("backend_compile_duration"):
-            names.append(fun_name)
-
-    jax.monitoring.register_event_duration_secs_listener(record)
-    yield names
-    jax.monitoring.unregister_event_duration_listener(record)
-
-
 @pytest.mark.parametrize("batch_size", [None, 4, 100])
 def test_any_pytree_gains_the_grids_axes_in_order(batch_size):
     def function(a, b):

@@ -19,6 +19,7 @@ from dqme._precision import epsilon
 
 _ORDER = 16  # Gauss-Legendre nodes in a panel
 _PIECES = 4  # into which a panel is split, and which are evaluated in one call
+NODES_PER_CALL = _PIECES * _ORDER  # for each integral
 
 Integrand = Callable[[Array, Array], Array]
 """From nodes u and weights du, each of shape (integrals, panels, nodes), to the terms f(u) du."""
