@@ -34,9 +34,9 @@ from dqme.operators.algebra import commutator, dagger
 from dqme.operators.channels import choi, kraus, unvec, vec
 from dqme.operators.composite import direct_sum, embed, partial_trace, tensor
 from dqme.operators.driven import Driven
+from dqme.operators.expectation import expect
 from dqme.operators.measures import (
     entropy,
-    expect,
     fidelity,
     is_state,
     positivity_violation,

@@ -7,6 +7,7 @@ that a constant is checked even inside `jit`.
 import operator
 from typing import Any
 
+import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
@@ -27,10 +28,36 @@ def _unwrap(value: Any, name: str) -> Any:
         to_array = value.toarray
     elif hasattr(value, "pattern") and hasattr(value, "to_dense"):
         to_array = value.to_dense
+    elif callable(value):
+        raise ValueError(
+            f"{name} must be a constant array, but is a {type(value).__name__}. {_instead(value)}"
+        )
     else:
         return value
     check_dense_size(value.shape, name, "This call has no sparse form.")
     return to_array()
+
+
+def _instead(function: Any) -> str:
+    """Return what to write in place of something that depends on the time or the state."""
+    if isinstance(function, eqx.Module):
+        return "Call a signal or a driven operator for its value at one time."
+    driven = "H0 + dqme.signals.Function(f) * V, where f(t) is written with jax.numpy"
+    if hasattr(function, "dims"):  # QuTiP's QobjEvo
+        return f"Write a Hamiltonian or a jump operator that varies as {driven}."
+    return (
+        f"Write an operator that varies as {driven}. For a function f(t, state) of a result, "
+        "leave out the observables and call jax.vmap(f)(result.times, result.states)."
+    )
+
+
+def check_not_superoperator(value: Any, name: str) -> None:
+    """Raise for QuTiP's Liouvillian, whose shape alone would pass for that of an operator."""
+    if getattr(value, "issuper", False):
+        raise ValueError(
+            f"{name} is a superoperator. Pass dqme.Superoperator(liouvillian) as the generator, "
+            "or dqme.Lindblad(H, jumps)."
+        )
 
 
 def as_array(value: Any, name: str, *, finite: bool = True) -> Array:
@@ -39,11 +66,6 @@ def as_array(value: Any, name: str, *, finite: bool = True) -> Array:
     Concrete input stays concrete (a NumPy array), so that later code can still inspect it.
     """
     value = _unwrap(value, name)
-    if callable(value):
-        raise ValueError(
-            f"{name} must be a constant array, but is a {type(value).__name__}. "
-            "Call a signal or a driven operator for its value at one time."
-        )
     traced = is_traced(value)
     try:
         array: Any = jnp.asarray(value) if traced else np.asarray(value)

@@ -29,6 +29,11 @@ def solver_noise() -> float:
     return epsilon() ** (2 / 3)
 
 
+def integration_error() -> float:
+    """Return the relative error to allow in the result of an adaptive solver: 5e-7 in double."""
+    return epsilon() ** 0.4
+
+
 def half_digits() -> float:
     """Return the relative size whose square is lost beside 1: 1.5e-8 in double."""
     return epsilon() ** 0.5

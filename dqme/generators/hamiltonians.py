@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from dqme._checks import check_same_shape
+from dqme._checks import check_not_superoperator, check_same_shape
 from dqme.linalg.basics import hermitian_part, probes
 from dqme.operators.convert import (
     as_list,
@@ -38,6 +38,7 @@ class DrivenHamiltonian(Driven):
 
 def as_term(value: Any, name: str, *, structured: bool = True) -> Any:
     """Return a constant or driven operator. With `structured`, a large sparse one stays sparse."""
+    check_not_superoperator(value, name)
     if isinstance(value, Driven):
         return value.map(
             lambda op: as_term(op, name, structured=structured) if isinstance(op, Sparse) else op

@@ -3,12 +3,13 @@
 import math
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Complex
 
 from dqme._compile import kernel
 from dqme._failure import is_traced, nan_unless
-from dqme._precision import epsilon
+from dqme._precision import half_digits, integration_error
 from dqme.linalg.eigenproblems.hermitian import eigenframe, on_support, resolution
 from dqme.operators.convert import as_complex, as_density, as_operator, checked_hermitian
 from dqme.operators.sparse import as_structured
@@ -58,7 +59,8 @@ def kraus(superoperator: Complex[ArrayLike, "d*d d*d"]) -> Complex[Array, "d*d d
     r"""Return orthogonal operators $K_k$ with $E(\rho) = \sum_k K_k \rho K_k^\dagger$.
 
     There are always $d^2$ of them, largest first, and those not needed are zero. They are fixed
-    only up to a unitary mixing, so differentiate quantities that do not depend on it.
+    only up to a unitary mixing, so differentiate quantities that do not depend on it. Their first
+    derivatives are right even where an operator grows from zero, as at a rate of zero.
 
     >>> channel = dqme.propagator(dqme.Lindblad(None, [dqme.sigmam()]), jnp.log(2))
     >>> print(jnp.sum(jnp.abs(dqme.kraus(channel)) ** 2, axis=(1, 2)).round(9))
@@ -78,8 +80,24 @@ def kraus(superoperator: Complex[ArrayLike, "d*d d*d"]) -> Complex[Array, "d*d d
 def _kraus(matrix: Array) -> tuple[Array, Array, Array]:
     d = math.isqrt(len(matrix))
     frame = eigenframe(matrix, jnp.abs)
-    columns = frame.vectors @ frame.function(on_support(jnp.sqrt, resolution(frame.values)))
-    # Loose enough for a propagator that came from an adaptive solver.
-    positive = frame.values[0] >= -(epsilon() ** 0.4) * jnp.abs(frame.values[-1])
+    noise, null = resolution(frame.values), frame.values <= resolution(frame.values)
+    # An operator that grows from zero has an infinite slope, but its square has a finite one.
+    # Starting from a size whose square is lost to rounding lets the chain rule find that.
+    floor = half_digits() * jnp.sqrt(jnp.maximum(frame.values[-1], jnp.finfo(noise.dtype).tiny))
+    new = _when_differentiated(frame.drift, floor * jnp.diag(null)) + frame.drift / (2 * floor)
+    roots = jnp.where(null & null[:, None], new, frame.function(on_support(jnp.sqrt, noise)))
+    columns = frame.vectors @ roots
+    positive = frame.values[0] >= -integration_error() * jnp.abs(frame.values[-1])
     operators = columns.T[::-1].reshape(-1, d, d).swapaxes(1, 2)
     return nan_unless(positive, operators), positive, frame.values[0]
+
+
+@jax.custom_jvp
+def _when_differentiated(matrix: Array, value: Array) -> Array:
+    """Return zero, or `value` while a derivative is taken with respect to `matrix`."""
+    return 0 * matrix.real
+
+
+@_when_differentiated.defjvp
+def _(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+    return 0 * primals[0].real + primals[1], 0 * tangents[0].real

@@ -1,5 +1,6 @@
 """From what users pass to operators and states of a known shape."""
 
+import warnings
 from collections.abc import Iterable
 from typing import Any
 
@@ -10,8 +11,10 @@ from jaxtyping import Array
 
 from dqme._checks import as_array
 from dqme._failure import is_traced, nan_unless
-from dqme._precision import complex_dtype, epsilon
+from dqme._precision import complex_dtype, quarter_digits, solver_noise
 from dqme.linalg.basics import adjoint, magnitude
+
+_FOR_KETS = "For a stack of kets, pass kets=True to expect, and use jax.vmap elsewhere."
 
 
 def as_complex(value: Any, name: str) -> Array:
@@ -34,16 +37,40 @@ def as_square(value: Any, name: str) -> Array:
 
 def as_state(value: Any, name: str, *, stack: bool = False, finite: bool = True) -> Array:
     """Return a ket (d,) or a square matrix (d, d), or with `stack` also (..., d, d)."""
+    if getattr(value, "isoperket", False):
+        raise ValueError(
+            f"{name} is a vectorised operator, which would be taken for a ket. "
+            "Pass qutip.vector_to_operator of it."
+        )
     array = as_array(value, name, finite=finite).astype(complex_dtype())
     if array.ndim == 2 and array.shape[1] == 1 and array.shape[0] > 1:
         return array[:, 0]
     square = array.ndim >= 2 and array.shape[-1] == array.shape[-2]
+    if stack and square and _looks_like_kets(value, array):
+        warnings.warn(
+            f"{name} has shape {array.shape} and is taken for a density matrix, but looks like "
+            f"{array.shape[-2]} kets. {_FOR_KETS}",
+            stacklevel=3,
+        )
     if array.ndim == 1 or (square and (stack or array.ndim == 2)):
         return array
     raise ValueError(
         f"{name} has shape {array.shape}, but must be a ket (d,) or a density matrix (d, d). "
-        f"For a stack of {'kets' if stack else 'states'}, use jax.vmap."
+        + (_FOR_KETS if stack else "For a stack of states, use jax.vmap.")
     )
+
+
+def _looks_like_kets(value: Any, matrices: Array) -> bool:
+    """Return whether the rows are of one length, and either unlike a state's or listed as kets."""
+    if is_traced(matrices) or not matrices.size or matrices.shape[-1] == 1:
+        return False
+    first = matrices.reshape(-1, *matrices.shape[-2:])[0]
+    lengths = np.linalg.norm(first, axis=1)
+    noise = quarter_digits() * lengths.max()
+    if not np.ptp(lengths) < noise:
+        return False
+    listed = isinstance(value, list | tuple) and getattr(value[0], "ndim", None) == 1
+    return listed or bool(np.abs(first - adjoint(first)).max() > noise)
 
 
 def as_density(value: Any, name: str, *, stack: bool = False, finite: bool = True) -> Array:
@@ -54,7 +81,7 @@ def as_density(value: Any, name: str, *, stack: bool = False, finite: bool = Tru
 
 def hermiticity_tolerance() -> float:
     """Return the asymmetry, relative to the largest entry, that is put down to rounding."""
-    return epsilon() ** (2 / 3)
+    return solver_noise()
 
 
 def checked_hermitian(matrix: Array, name: str, remedy: str = "") -> Array:

@@ -32,9 +32,36 @@ def test_measures_map_over_a_stack():
         close(measure(stack)[1, 1], measure(B))
 
 
-def test_stack_of_kets_is_pointed_to_vmap():
-    with pytest.raises(ValueError, match=r"state has shape \(5, 2\).*vmap"):
+@pytest.mark.parametrize("form", [np.asarray, dqme.sparse])
+def test_expect_takes_stacks_of_kets_and_several_operators(form):
+    kets = np.array([[models.ket(4, i + j) for i in range(4)] for j in (0, 4)])
+    ops = {"b": form(models.matrix(4, 0)), "a": models.matrix(4, 1).tolist()}
+    wanted = [np.einsum("...i,ij,...j", kets.conj(), models.matrix(4, i), kets) for i in (0, 1)]
+    close(dqme.expect(list(ops.values()), kets, kets=True), wanted)
+    close(dqme.expect(ops["a"], list(map(qutip.Qobj, kets[0])), kets=True), wanted[1][0])
+    named = jax.jit(lambda rho: dqme.expect(ops, rho))(np.outer(kets[0, 0], kets[0, 0].conj()))
+    assert list(named) == ["b", "a"]
+    close(named["b"], wanted[0][0, 0])
+    with pytest.raises(ValueError, match=r"state has shape \(5, 2\).*kets=True"):
         dqme.expect(SZ, np.ones((5, 2)))
+    with pytest.raises(ValueError, match=r"op\['b'\] has shape \(4, 4\)"):
+        dqme.expect(ops, np.ones(2))
+
+
+def test_as_many_kets_as_levels_are_not_taken_silently_for_a_matrix(recwarn):
+    kets, op = models.unitary(4, 0), models.hermitian(4, 1)
+    for operator_or_state in (A, np.eye(4) / 4, np.ones((4, 4)) / 4, models.matrix(4, 0)):
+        dqme.expect(op, operator_or_state)
+    dqme.expect(op, kets, kets=True)
+    assert not recwarn
+    for call in (
+        lambda: dqme.expect(op, 2 * kets),
+        lambda: dqme.expect(op, [dqme.basis(4, i) for i in range(4)]),
+        lambda: dqme.partial_trace(kets, [0], (2, 2)),
+        lambda: dqme.is_state(kets),
+    ):
+        with pytest.warns(UserWarning, match="looks like 4 kets.*kets=True"):
+            call()
 
 
 def test_is_state_checks_each_condition():
