@@ -38,6 +38,7 @@ class Status(enum.IntEnum):
     STALLED = 16
     UNRESOLVED = 17
     TOO_FAINT = 18
+    TOO_SLOW = 19
     NEGATIVE_RATE = 30
     RECORD_FULL = 31
 
@@ -77,6 +78,11 @@ _MESSAGES = {
     Status.TOO_FAINT: (
         "The emission is too faint to be told from rounding in the steady state. Drive harder, "
         "or write the model in a basis of definite photon numbers."
+    ),
+    Status.TOO_SLOW: (
+        "The relaxation is too slow beside the fastest terms to be told from rounding. Use "
+        "double precision. If those terms are energies, write the model in the eigenbasis of its "
+        "Hamiltonian or in a rotating frame."
     ),
     Status.INVALID_PERIOD: "period must be positive.",
     Status.NOT_PERIODIC: (

@@ -44,3 +44,10 @@ def largest(a: Array, axis: Axis = None) -> Array:
 def every(mask: Array) -> Array:
     """Return whether all of the mask holds."""
     return ~largest(~mask)
+
+
+def binary_scale(a: Array) -> Array:
+    """Return a power of two near the largest |a|, or else 1. Dividing by it rounds nothing."""
+    size = largest(a)
+    scale = jax.lax.reduce_precision(size, jnp.finfo(size.dtype).nexp, mantissa_bits=0)
+    return jnp.where((scale > 0) & jnp.isfinite(scale), scale, 1)

@@ -1,5 +1,6 @@
 """Stationary spectra from the resolvent: exact at each frequency, with no window and no FFT."""
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -15,7 +16,7 @@ from dqme.generators.lindblad import as_constant_generator
 from dqme.linalg.basics import adjoint
 from dqme.operators.convert import stack
 from dqme.spectra.arguments import as_emitters, check_quantum
-from dqme.stationary.choice import choose_resolvent_method
+from dqme.stationary.choice import choose_resolvent_method, with_fallback
 from dqme.stationary.method import ResolventMethod
 from dqme.stationary.steady_state import steady_state
 
@@ -135,11 +136,12 @@ def _solve(
     max_bytes: float,
 ) -> Array:
     frequencies = as_grid(frequencies, "frequencies")
-    method = choose_resolvent_method(method, generator, max_bytes)
+    chosen = choose_resolvent_method(method, generator, max_bytes)
     shape = (len(operators), len(frequencies), generator.space.size)
     check_dense_size(shape, "The response", "Pass fewer frequencies in each call.", max_bytes)
     damping = as_nonnegative(resolution, "resolution") / 2
-    values, status = _spectrum(halves, generator, operators, frequencies, damping, method)
+    solve = functools.partial(_spectrum, halves, generator, operators, frequencies, damping)
+    values, status = with_fallback(solve, chosen, method is None, generator, max_bytes)
     raise_on_failure(status, values)
     return values
 

@@ -1,7 +1,12 @@
 """The choice of a method for stationary quantities."""
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, TypeVar
 
+import numpy as np
+from jaxtyping import Array
+
+from dqme._failure import Status, is_traced
 from dqme._limits import fits
 from dqme.generators.base import Generator
 from dqme.generators.spaces import Populations
@@ -9,6 +14,8 @@ from dqme.stationary.direct import Direct
 from dqme.stationary.krylov import KrylovStationary
 from dqme.stationary.method import ResolventMethod, StationaryMethod
 from dqme.stationary.newton import Newton
+
+Result = TypeVar("Result")
 
 # The largest numbers of coordinates for which a factorisation is the default. Rate equations have
 # only their diagonal as a preconditioner, so they keep it longer.
@@ -47,3 +54,21 @@ def _default_method(generator: Generator, max_bytes: float) -> StationaryMethod:
     size = generator.space.size
     largest = _DIRECT_POPULATIONS if isinstance(generator.space, Populations) else _DIRECT_SIZE
     return Direct() if size <= largest and fits((size, size), max_bytes) else KrylovStationary()
+
+
+def with_fallback(
+    solve: Callable[[Any], tuple[Result, Array]],
+    method: StationaryMethod,
+    is_default: bool,
+    generator: Generator,
+    max_bytes: float,
+) -> tuple[Result, Array]:
+    """Return `solve(method)`, or `solve(Direct())` where a default iteration gives up.
+
+    Under `jit` and `vmap` there is none: every call would set aside room for the dense matrix.
+    """
+    result, status = solve(method)
+    if not is_default or is_traced(status) or not fits((generator.space.size,) * 2, max_bytes):
+        return result, status
+    gave_up = np.isin(status, (Status.STALLED, Status.UNRESOLVED)).any()
+    return solve(Direct()) if gave_up else (result, status)

@@ -1,17 +1,20 @@
 """Steady states from the dense matrix of the generator."""
 
+from typing import NamedTuple
+
 import jax.numpy as jnp
 from jaxtyping import Array
 
 from dqme._failure import Status, first_failure, unless
 from dqme._precision import epsilon
 from dqme.generators.base import Generator
-from dqme.linalg.basics import diagonal, magnitude, one_norm, times_matrix
+from dqme.linalg.basics import diagonal, magnitude, one_norm, probes, times_matrix
 from dqme.linalg.eigenproblems.eig import Decomposition, decompose, slowest_first
-from dqme.linalg.reductions import largest
-from dqme.linalg.systems.kernels import border, kernel_projector, solve
+from dqme.linalg.reductions import largest, maxima
+from dqme.linalg.systems.kernels import Factored, border, kernel_projector, solve
 from dqme.linalg.systems.resolvent import transfer
 from dqme.stationary.method import ResolventMethod, traceless_residual
+from dqme.stationary.rounding import hides_relaxation, slowest_rate
 
 
 class Direct(ResolventMethod):
@@ -22,19 +25,27 @@ class Direct(ResolventMethod):
     """
 
     def stationary(self, generator: Generator, initial: Array | None) -> tuple[Array, Array]:
-        matrix, status = balanced_matrix(generator)
-        if initial is not None:
-            # Any generator has a kernel to project on, if only an empty one.
-            status = jnp.where(status == Status.NO_STEADY_STATE, Status.SUCCESS, status)
-            return kernel_projector(matrix) @ initial, status
-        x, unique = solve(*border(matrix, generator.space.trace))
-        return x, first_failure(status, unless(unique, Status.NOT_UNIQUE))
+        matrix, smallest, status = balanced = Balanced.of(generator)
+        trace = generator.space.trace
+        if initial is None:
+            x, unique = solve(*border(matrix, trace), smallest)
+            return x, first_failure(status, unless(unique, Status.NOT_UNIQUE))
+        most = balanced.nullity_limit(trace)
+        projector = kernel_projector(matrix, smallest, most)
+        hidden = (
+            (status == 0)
+            & (most > 1)
+            & hides_relaxation(matrix, trace, projector @ probes(len(trace), 2))
+        )
+        # Any generator has a kernel to project on, if only an empty one.
+        status = jnp.where(status == Status.NO_STEADY_STATE, Status.SUCCESS, status)
+        return projector @ initial, first_failure(status, unless(~hidden, Status.TOO_SLOW))
 
     def error(self, generator: Generator, steady: Array) -> Array:
-        matrix, _ = balanced_matrix(generator)
+        matrix, smallest, _ = Balanced.of(generator)
         system, replaced = border(matrix, generator.space.trace)
         residual = traceless_residual(generator, matrix @ steady, steady)
-        return solve(system, jnp.where(replaced != 0, 0, residual))[0]
+        return solve(system, jnp.where(replaced != 0, 0, residual), smallest)[0]
 
     def transfer(
         self, generator: Generator, steady: Array, rows: Array, columns: Array, z: Array
@@ -59,21 +70,37 @@ class Direct(ResolventMethod):
         return Decomposition(values[order], right[:, order], left[order]), status
 
 
-def balanced_matrix(generator: Generator) -> tuple[Array, Array]:
-    """Return the coordinate matrix, and the `Status` of a search for its steady state."""
-    matrix = generator.coordinate_matrix()
-    if not generator.is_conservative:
-        conserves = unless(generator.conserves(matrix), Status.NO_STEADY_STATE)
-        return matrix, first_failure(_finite(matrix), conserves)
-    # A level's loss is set to the sum of the gains that it feeds. As computed, it is a
-    # difference in which strong dephasing leaves rounding that would pass for a slow decay.
-    trace = generator.space.trace
-    losses = jnp.diag(trace != 0)
-    gains = jnp.where(losses, 0, matrix)
-    matrix = jnp.where(losses, -(trace @ gains), gains)
-    return matrix, _finite(matrix)
+class Balanced(NamedTuple):
+    """The coordinate matrix of a generator, ready for a search for its steady state.
 
+    Attributes:
+        smallest: The size of a row that is known to be no rounding.
+        status: Whether it is finite and conserves the trace.
+    """
 
-def _finite(matrix: Array) -> Array:
-    # By rows, which `border` needs as well.
-    return unless(jnp.isfinite(largest(largest(matrix, axis=1))), Status.NOT_FINITE)
+    matrix: Array
+    smallest: Array
+    status: Array
+
+    @classmethod
+    def of(cls, generator: Generator) -> "Balanced":
+        """Build the matrix."""
+        matrix, trace = generator.coordinate_matrix(), generator.space.trace
+        if generator.is_conservative:
+            # A level's loss is set to the sum of the gains that it feeds. As computed, it is a
+            # difference in which strong dephasing leaves rounding that would pass for a slow decay.
+            losses = jnp.diag(trace != 0)
+            gains = jnp.where(losses, 0, matrix)
+            matrix = jnp.where(losses, -(trace @ gains), gains)
+        conserves = generator.is_conservative or generator.conserves(matrix)
+        sizes, rates = maxima(magnitude(matrix), magnitude(matrix) * trace, axis=1)
+        size, rates = largest(sizes), jnp.stack([rates, magnitude(diagonal(matrix))]) * trace
+        status = first_failure(
+            unless(jnp.isfinite(size), Status.NOT_FINITE), unless(conserves, Status.NO_STEADY_STATE)
+        )
+        return cls(matrix, slowest_rate(rates * conserves, size), status)
+
+    def nullity_limit(self, trace: Array) -> Array:
+        """Return 1 if the steady state is unique, and else the size of the matrix."""
+        unique = Factored(border(self.matrix, trace)[0], self.smallest).is_regular()
+        return jnp.where(unique & (self.status == Status.SUCCESS), 1, len(trace))

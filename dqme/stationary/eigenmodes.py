@@ -1,5 +1,6 @@
 """The decaying modes of a constant generator."""
 
+import functools
 from typing import Any
 
 import jax.numpy as jnp
@@ -14,7 +15,7 @@ from dqme._printing import Printable
 from dqme.generators.base import Generator
 from dqme.generators.lindblad import as_constant_generator
 from dqme.linalg.basics import magnitude, probes
-from dqme.stationary.choice import choose_resolvent_method
+from dqme.stationary.choice import choose_resolvent_method, with_fallback
 from dqme.stationary.direct import Direct
 from dqme.stationary.method import ResolventMethod
 
@@ -65,10 +66,11 @@ def eigenmodes(
     generator.check_linear()
     size = generator.space.size
     count = size if count is None else as_count(count, "count", below=size + 1)
-    method = choose_resolvent_method(
+    chosen = choose_resolvent_method(
         Direct() if method is None and 100 * count > size else method, generator, max_bytes
     )
-    modes, status = _eigenmodes(generator, count, method)
+    solve = functools.partial(_eigenmodes, generator, count)
+    modes, status = with_fallback(solve, chosen, method is None, generator, max_bytes)
     raise_on_failure(status, modes)
     return modes
 

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
 from dqme.generators.base import Generator
+from dqme.linalg.reductions import binary_scale
 from dqme.linalg.systems.arnoldi import KrylovOptions
 from dqme.linalg.systems.gmres import solve_iteratively
 from dqme.linalg.systems.lyapunov import diagonalised
@@ -21,7 +22,10 @@ _DAMPING = 1e-3
 class System(eqx.Module):
     """A constant generator L, with what its iterative solves share.
 
+    It is in a unit near its own norm, so that no square overflows in single precision.
+
     Attributes:
+        unit: What L, and every rate and frequency here, has been divided by.
         norm: A bound on L.
         rate: The mean rate at which states decay between jumps.
         losses: The weights that give that rate for a vector of coordinates.
@@ -29,6 +33,7 @@ class System(eqx.Module):
 
     generator: Generator
     options: KrylovOptions
+    unit: Array
     norm: Array
     rate: Array
     losses: Array
@@ -38,7 +43,8 @@ class System(eqx.Module):
         self.generator, self.options = generator.frozen(0.0), jax.lax.stop_gradient(options)
         fixed = jax.lax.stop_gradient(self.generator)
         drift, norm = fixed.drift(), fixed.norm_bound(jnp.zeros(()))
-        self.norm = jnp.where(norm == 0, 1, norm)
+        self.unit = binary_scale(norm)
+        drift, self.norm = drift / self.unit, jnp.where(norm == 0, 1, norm / self.unit)
         losses = -drift if drift.ndim == 1 else -fixed.space.encode(drift + drift.conj().T)
         rate = jnp.abs(fixed.space.trace @ losses.real) / fixed.space.dimension
         self.rate = jnp.where(rate > 0, rate, self.norm)
@@ -52,7 +58,7 @@ class System(eqx.Module):
 
     def apply(self, x: Array) -> Array:
         """Return L x."""
-        return self.generator.apply_coordinates(jnp.zeros(()), x)
+        return self.generator.apply_coordinates(jnp.zeros(()), x) / self.unit
 
     def inverse(self, x: Array, z: ArrayLike = 0.0, transpose: bool = False) -> Array:
         """Return roughly (L − z)⁻¹ x. It is real if x is."""

@@ -63,8 +63,8 @@ def response(
 ) -> tuple[Array, Array]:
     """Do the work of `ResolventMethod.transfer`."""
     a = _Deflated(system, steady)
-    values = jax.lax.map(lambda parts: _elements(a, *parts), (rows, columns, z))
-    return values, unless(jnp.isfinite(values).all(), Status.STALLED)
+    values = jax.lax.map(lambda parts: _elements(a, *parts), (rows, columns, z / system.unit))
+    return values / system.unit, unless(jnp.isfinite(values).all(), Status.STALLED)
 
 
 @eqx.filter_custom_jvp

@@ -1,5 +1,6 @@
 """Steady states along a line of Hamiltonians."""
 
+import functools
 from typing import Any
 
 import jax
@@ -20,8 +21,8 @@ from dqme.linalg.basics import times_matrix
 from dqme.linalg.systems.kernels import border
 from dqme.linalg.systems.pencil import solve_pencil
 from dqme.operators.sparse import as_structured
-from dqme.stationary.choice import choose_resolvent_method
-from dqme.stationary.direct import Direct, balanced_matrix
+from dqme.stationary.choice import choose_resolvent_method, with_fallback
+from dqme.stationary.direct import Balanced, Direct
 from dqme.stationary.method import ResolventMethod
 
 
@@ -61,12 +62,13 @@ def steady_state_scan(
             "operator",
         )
     )
-    method = choose_resolvent_method(method, generator, max_bytes)
+    chosen = choose_resolvent_method(method, generator, max_bytes)
     values = as_grid(values, "values")
     check_dense_size(
         (len(values), *space.shape), "The states", "Scan fewer values in each call.", max_bytes
     )
-    result, status = _scan(generator, swept, values, as_observables(observables, space), method)
+    solve = functools.partial(_scan, generator, swept, values, as_observables(observables, space))
+    result, status = with_fallback(solve, chosen, method is None, generator, max_bytes)
     if not is_traced(result) and (failed := np.flatnonzero(status)).size:
         i = failed[0]
         raise_on_failure(
@@ -100,8 +102,8 @@ def _scan(
 
 
 def _by_pencil(generator: Generator, swept: Generator, values: Array) -> tuple[Array, Array]:
-    matrix, status = balanced_matrix(generator)
+    matrix, smallest, status = Balanced.of(generator)
     matrix, rhs = border(matrix, generator.space.trace)
     slope = jnp.where(rhs[:, None] != 0, 0, swept.coordinate_matrix()).astype(matrix.dtype)
-    x, unique = solve_pencil(matrix, slope, values, jnp.tile(rhs, (len(values), 1)))
+    x, unique = solve_pencil(matrix, slope, values, jnp.tile(rhs, (len(values), 1)), smallest)
     return x, first_failure(status, unless(unique, Status.NOT_UNIQUE))

@@ -28,7 +28,7 @@ def slow_modes(system: System, count: int) -> tuple[Decomposition, Array]:
         unless(found, Status.STALLED),
         unless(jnp.isfinite(left).all(), Status.DEFECTIVE),
     )
-    return Decomposition(values, right.T, left), status
+    return Decomposition(system.unit * values, right.T, left), status
 
 
 @eqx.filter_custom_jvp

@@ -1,5 +1,6 @@
 """The steady state."""
 
+import functools
 from typing import Any
 
 import jax.numpy as jnp
@@ -10,7 +11,7 @@ from dqme._failure import Status, first_failure, nan_unless, raise_on_failure, u
 from dqme._limits import MAX_BYTES
 from dqme.generators.base import Generator
 from dqme.generators.lindblad import as_constant_generator
-from dqme.stationary.choice import choose_stationary_method
+from dqme.stationary.choice import choose_stationary_method, with_fallback
 from dqme.stationary.method import StationaryMethod
 
 
@@ -43,8 +44,9 @@ def steady_state(
     start = None
     if initial is not None:
         generator, start = generator.with_state(initial, "initial")
-    method = choose_stationary_method(method, generator, max_bytes)
-    state, status = _steady_state(generator, start, method)
+    chosen = choose_stationary_method(method, generator, max_bytes)
+    solve = functools.partial(_steady_state, generator, start)
+    state, status = with_fallback(solve, chosen, method is None, generator, max_bytes)
     raise_on_failure(status, state)
     return state
 

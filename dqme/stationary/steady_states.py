@@ -7,12 +7,13 @@ import numpy as np
 from jaxtyping import Array, Inexact
 
 from dqme._compile import kernel
-from dqme._failure import Status, is_traced, raise_on_failure
+from dqme._failure import Status, first_failure, is_traced, raise_on_failure, unless
 from dqme._limits import MAX_BYTES
 from dqme.generators.base import Generator
 from dqme.generators.lindblad import as_constant_generator
 from dqme.linalg.systems.kernels import null_spaces
-from dqme.stationary.direct import balanced_matrix
+from dqme.stationary.direct import Balanced
+from dqme.stationary.rounding import hides_relaxation
 
 
 def steady_states(
@@ -36,7 +37,7 @@ def steady_states(
             "steady_states() cannot run under jit, grad or vmap, because the number of states "
             "depends on the values. Use steady_state(generator, initial=...) there."
         )
-    if status == Status.NOT_FINITE or not null.any():
+    if Status(int(status)) in (Status.NOT_FINITE, Status.TOO_SLOW) or not null.any():
         raise_on_failure(status, vectors)
     basis = np.asarray(vectors)[:, np.asarray(null)]
     traces = generator.space.trace @ basis
@@ -48,5 +49,8 @@ def steady_states(
 
 @kernel
 def _null_vectors(generator: Generator) -> tuple[Array, Array, Array]:
-    matrix, status = balanced_matrix(generator)
-    return *null_spaces(matrix)[1:], status
+    matrix, smallest, status = balanced = Balanced.of(generator)
+    trace = generator.space.trace
+    _, vectors, null = null_spaces(matrix, smallest, balanced.nullity_limit(trace))
+    hidden = (null.sum() > 1) & hides_relaxation(matrix, trace, vectors * null)
+    return vectors, null, first_failure(status, unless(~hidden, Status.TOO_SLOW))

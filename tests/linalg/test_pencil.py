@@ -16,7 +16,7 @@ def no_eig(matrix):
     return jnp.full(len(matrix), jnp.nan + 0j), jnp.full(matrix.shape, jnp.nan + 0j)
 
 
-def no_factorisation(a, b, shifts, rhs, transpose):
+def no_factorisation(a, b, shifts, rhs, smallest, transpose):
     return rhs * jnp.nan, jnp.zeros(len(shifts), bool)
 
 

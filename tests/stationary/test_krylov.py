@@ -7,7 +7,7 @@ import scipy.sparse
 import dqme
 from dqme import methods
 from tests import models
-from tests.models import close
+from tests.models import SM, SZ, close
 
 KRYLOV, D = methods.Krylov(), 6
 H, JUMPS, RATES = models.model(D)
@@ -145,3 +145,15 @@ def test_first_and_second_derivatives_agree_with_the_dense_ones(f):
     a, b, c, d, e = (f(k * step, None) for k in range(-2, 3))
     slope, curvature = a - 8 * b + 8 * d - e, (16 * (b + d) - a - 30 * c - e) / step
     close(ours, np.array([slope, curvature]) / (12 * step), 1e-6, 1e-6)
+
+
+@pytest.mark.slow
+def test_a_default_iteration_that_gives_up_falls_back_on_the_matrix():
+    # Two halves of a space with no structure, between which there is only a slow exchange.
+    u, d = models.unitary(42, 0), 21
+    lowering = np.kron(np.eye(2), dqme.destroy(d))
+    jumps = models.rotate(u, np.array([lowering, np.kron(SM, np.eye(d)), np.kron(SZ, np.eye(d))]))
+    generator = dqme.Lindblad(None, jumps, [1, 1e-9, 1])
+    with pytest.raises(dqme.SolverError, match=r"methods\.Direct"):
+        dqme.steady_state(generator, method=KRYLOV)
+    close(dqme.steady_state(generator), models.rotate(u, models.flip(42, d, d)), 1e-5)

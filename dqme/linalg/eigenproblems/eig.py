@@ -10,6 +10,7 @@ from dqme._compile import full_precision
 from dqme._precision import epsilon
 from dqme.linalg.basics import magnitude, one_norm
 from dqme.linalg.eigenproblems.schur import portable_schur
+from dqme.linalg.reductions import binary_scale
 
 
 class Decomposition(NamedTuple):
@@ -28,15 +29,16 @@ class Decomposition(NamedTuple):
 def eig(matrix: Array) -> tuple[Array, Array]:
     """Return the eigenvalues and right eigenvectors, without derivatives."""
     matrix = jax.lax.stop_gradient(matrix)
-    finite = jnp.isfinite(matrix).all()
+    # Some builds of LAPACK leave their own scaling of a huge or tiny matrix in the result.
+    finite, scale = jnp.isfinite(matrix).all(), binary_scale(matrix)
 
     def native(matrix: Array) -> tuple[Array, ...]:
         return tuple(jnp.linalg.eig(matrix))
 
     values, vectors = jax.lax.platform_dependent(
-        jnp.where(finite, matrix, 0), cpu=native, default=portable_eig
+        jnp.where(finite, matrix / scale, 0), cpu=native, default=portable_eig
     )
-    return jnp.where(finite, values, jnp.nan), jnp.where(finite, vectors, jnp.nan)
+    return jnp.where(finite, scale * values, jnp.nan), jnp.where(finite, vectors, jnp.nan)
 
 
 def slowest_first(values: Array, noise: Array) -> Array:

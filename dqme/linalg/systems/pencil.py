@@ -12,7 +12,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike
 
 from dqme._compile import full_precision
 from dqme._precision import complex_dtype, epsilon
@@ -32,9 +32,10 @@ class _Poles(eqx.Module):
     left: Array
     weights: Array
     right: Array
+    smallest: Array
 
     def transpose(self) -> "_Poles":
-        return _Poles(self.right.T, self.weights, self.left.T)
+        return _Poles(self.right.T, self.weights, self.left.T, self.smallest)
 
     def apply(self, rhs: Array) -> Array:
         """Apply the inverse at each s to the matching row of `rhs`, or to its only row."""
@@ -62,14 +63,16 @@ def _reciprocal(z: Array) -> Array:
     return z.conj() * (1 / (z.real**2 + z.imag**2))
 
 
-def _find_poles(a: Array, b: Array, shifts: Array) -> _Poles:
+def _find_poles(a: Array, b: Array, shifts: Array, smallest: Array) -> _Poles:
     # Off the middle of the grid, which is often a point of special symmetry.
     centre = shifts[int(0.382 * len(shifts))]
-    inverse = Factored(a + centre * b).solve(jnp.eye(len(a), dtype=a.dtype))
+    inverse = Factored(a + centre * b, smallest).solve(jnp.eye(len(a), dtype=a.dtype))
     reduced = inverse @ b
     values, vectors = eig_or_nan(jnp.where(jnp.isfinite(reduced), reduced, 0))
     weights = _reciprocal(1 + (shifts - centre)[:, None] * values)
-    return _Poles(vectors, weights, solve_unscaled(vectors, inverse.astype(vectors.dtype)))
+    return _Poles(
+        vectors, weights, solve_unscaled(vectors, inverse.astype(vectors.dtype)), smallest
+    )
 
 
 def _apply(a: Array, b: Array, shifts: Array, x: Array) -> Array:
@@ -111,20 +114,22 @@ def _batch_size(matrix: Array) -> int | None:
 
 
 def _solve_each(
-    a: Array, b: Array, shifts: Array, rhs: Array, transpose: bool
+    a: Array, b: Array, shifts: Array, rhs: Array, smallest: Array, transpose: bool
 ) -> tuple[Array, Array]:
     def solve_one(point: tuple[Array, Array]) -> tuple[Array, Array]:
-        factored = Factored(a + point[0] * b)
+        factored = Factored(a + point[0] * b, smallest)
         regular = factored.is_regular()
         return jnp.where(regular, factored.solve_accurately(point[1], transpose), 0), regular
 
     return jax.lax.map(solve_one, (shifts, rhs), batch_size=_batch_size(a))
 
 
-def solve_pencil(a: Array, b: Array, shifts: Array, rhs: Array) -> tuple[Array, Array]:
+def solve_pencil(
+    a: Array, b: Array, shifts: Array, rhs: Array, smallest: ArrayLike = jnp.inf
+) -> tuple[Array, Array]:
     """Solve `(a + shifts[i] * b) @ x[i] = rhs[i]`, and say for each i whether it is regular."""
     pencil = jax.lax.stop_gradient((a, b, shifts))
-    poles = _find_poles(*pencil)
+    poles = _find_poles(*pencil, jnp.asarray(smallest))
     # Anything near singular is left to the factorisations, which can tell for certain.
     growth = poles.apply((probes(len(a)) * _row_sizes(*pencil)).astype(rhs.dtype))
     return _solve(a, b, shifts, rhs, poles, jnp.abs(growth).max() < epsilon() ** -0.45)
@@ -147,7 +152,7 @@ def _solve_either_way(
         x, settled = _refine(a, b, shifts, poles, rhs)
     return jax.lax.cond(
         batch_any(~(settled & safe)),
-        lambda: _solve_each(a, b, shifts, rhs, transpose),
+        lambda: _solve_each(a, b, shifts, rhs, poles.smallest, transpose),
         lambda: (x, jnp.ones(len(shifts), bool)),
     )
 

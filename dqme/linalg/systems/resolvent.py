@@ -18,7 +18,7 @@ from dqme._compile import full_precision
 from dqme._precision import epsilon
 from dqme.linalg.basics import adjoint, diagonal, one_norm
 from dqme.linalg.eigenproblems.schur import lapack_schur, portable_schur
-from dqme.linalg.reductions import every
+from dqme.linalg.reductions import binary_scale, every
 
 _BLOCK = 40
 
@@ -28,12 +28,13 @@ def transfer(matrix: Array, rows: Array, columns: Array, z: Array) -> tuple[Arra
 
     `rows` has shape (m, r, n), `columns` (m, n) and the result (m, r, f).
     """
+    scale = binary_scale(matrix)  # so that no product of two entries overflows
     # Only LAPACK gives a real form, so the platforms differ in every type up to the result.
     return jax.lax.platform_dependent(
-        matrix,
+        matrix / scale,
         rows,
-        columns,
-        z,
+        columns / scale,
+        z / scale,
         cpu=functools.partial(_transfer, lapack_schur),
         default=functools.partial(_transfer, portable_schur),
     )
