@@ -19,7 +19,7 @@ from benchmarks.jobs.model import Sliced
 from benchmarks.timing import difference, measure, once
 
 ACCURACY = 1e-6
-TOLERANCES = np.logspace(-3, -13, 11)
+TOLERANCES = np.logspace(-2, -13, 12)  # where stability sets the step, even the first is right
 QUTIP_METHODS = ("vern7", "adams")
 MOST_STEPS = 10**6
 SECONDS = 0.3
@@ -42,18 +42,21 @@ class Setting(NamedTuple):
 
 
 def timed_peers(job, reference):
-    """Return the seconds that each setting takes, but for those that are wrong or clearly slow."""
-    seconds = {}
+    """Return the seconds that each setting takes, and the names of those wrong or clearly slow."""
+    seconds, dropped = {}, []
     for name, call, adaptive, checked, allowance in _settings(job):
         cutoff = max(CLEARLY_SLOWER * min(seconds.values(), default=np.inf), FLOOR)
         if adaptive:
             if (tolerance := _loosest_tolerance(call, reference, cutoff)) is None:
+                dropped.append(name)
                 continue
             name, call = f"{name} at {tolerance:.0e}", functools.partial(call, tolerance)
         timing = measure(call, SECONDS, cutoff)
         if not checked or difference(timing.result, reference) <= ACCURACY:
             seconds[name] = allowance * timing.best
-    return seconds
+        else:
+            dropped.append(name)
+    return seconds, dropped
 
 
 def _loosest_tolerance(call, reference, cutoff):
@@ -92,7 +95,7 @@ def _settings(job):
             yield Setting("QuTiP LU", _qutip_steady_state(model, use_rcm=False), adaptive=False)
             yield Setting("QuTiP LU, RCM", _qutip_steady_state(model, use_rcm=True), adaptive=False)
         case kinds.FloquetMarkov():
-            # fmmesolve fixes its sidebands and its tolerance for the modes, so only time counts.
+            # Only time counts: fmmesolve stays a tenth off the reference at any tolerance.
             for method in QUTIP_METHODS:
                 call = _qutip_floquet_markov(job, method)
                 yield Setting(f"QuTiP fmmesolve {method}", call, adaptive=False, checked=False)
@@ -140,7 +143,7 @@ def _qutip_floquet_markov(job, method):
     model, options = job.model, {"method": method, "progress_bar": False}
     H, state = _qutip_hamiltonian(model), qutip.Qobj(model.state)
     couplings, observables = [_csr(job.coupling)], [_csr(model.observable)]
-    spectra = [lambda w: job.spectrum(w) / (2 * np.pi)]  # QuTiP multiplies it by 2π
+    spectra = [lambda w: job.spectrum(w) / (2 * np.pi)]  # QuTiP's rates carry a 2π
     return lambda: qutip.fmmesolve(
         H, state, model.times, couplings, spectra, job.period, e_ops=observables, options=options
     ).expect[0]

@@ -30,7 +30,8 @@ def _run_job(name, job, needed):
     """Print the figures of one job, and return its ratio and its error."""
     jax.clear_caches()  # so that a first call does not depend on the jobs before it
     ours, reference = measure(job.with_dqme(), SECONDS, SLOW), job.reference()
-    peers = sorted(timed_peers(job, reference).items(), key=lambda peer: peer[1])
+    timed, dropped = timed_peers(job, reference)
+    peers = sorted(timed.items(), key=lambda peer: peer[1])
     if not peers:
         sys.exit(f"{name}: no peer agrees with the reference")
     ratio, error = peers[0][1] / ours.best, difference(ours.result, reference)
@@ -38,6 +39,8 @@ def _run_job(name, job, needed):
     print_ratio(name, ratio, needed, f"dqme {ours}; {quickest}; error {error:.0e}")
     if others:
         note(f"slower peers: {'; '.join(others)}")
+    if dropped:
+        note(f"wrong, or clearly slower before they are right: {'; '.join(dropped)}")
     if isinstance(job, Gradient):
         gradient_cost(measure(job.value_with_dqme(), SECONDS, SLOW), ours)
     return ratio, error
