@@ -1,5 +1,6 @@
 """The non-secular Redfield matrix of a random network of 24 sites, with a bath on each."""
 
+import functools
 import math
 
 import jax
@@ -19,6 +20,7 @@ from benchmarks.timing import (
 )
 
 ETA, CUTOFF, TEMPERATURE = 0.1, 150.0, 25.0  # meV
+QUTIP_METHODS = ("sparse", "dense", "matrix")
 
 
 def network(sites):
@@ -32,14 +34,16 @@ def redfield(H, couplings):
     return dqme.Redfield(H, couplings, dqme.baths.Ohmic(ETA, CUTOFF, TEMPERATURE))
 
 
-def with_qutip(H, couplings):
+def with_qutip(H, couplings, method):
     def spectrum(w):
         if w == 0:
             return 2 * np.pi * ETA * TEMPERATURE
         return 2 * np.pi * ETA * w * math.exp(-abs(w) / CUTOFF) / -math.expm1(-w / TEMPERATURE)
 
     baths = [(qutip.Qobj(coupling), spectrum) for coupling in couplings]
-    return qutip.bloch_redfield_tensor(qutip.Qobj(H), baths, sec_cutoff=-1, fock_basis=True).full()
+    return qutip.bloch_redfield_tensor(
+        qutip.Qobj(H), baths, sec_cutoff=-1, fock_basis=True, br_computation_method=method
+    ).full()
 
 
 def pauli_dynamics(H, couplings):
@@ -52,8 +56,10 @@ def run():
     pauli = measure(lambda: pauli_dynamics(*large), seconds=0)
     memory = peak_memory()
     model, matrix = network(24), jax.jit(lambda *model: redfield(*model).matrix())
-    ours, peer = measure(lambda: matrix(*model)), measure(lambda: with_qutip(*model))
-    compare("network", ours, "QuTiP", peer, tolerance=1e-9, needed=200)
+    ours = measure(lambda: matrix(*model))
+    peers = {m: measure(functools.partial(with_qutip, *model, m)) for m in QUTIP_METHODS}
+    quickest = min(peers, key=lambda method: peers[method].best)
+    compare("network", ours, f"QuTiP {quickest}", peers[quickest], tolerance=1e-9, needed=200)
     note(f"200 sites, Pauli equation built and evolved: {duration(pauli.best)}, {memory}")
     slope = jax.jit(jax.grad(lambda *model: (matrix(*model).real ** 2).sum()))
     gradient_cost(ours, measure(lambda: slope(*model)))
