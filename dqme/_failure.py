@@ -2,7 +2,7 @@
 
 import enum
 import functools
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, TypeVar
 
 import jax
@@ -14,6 +14,10 @@ Tree = TypeVar("Tree")
 
 class SolverError(RuntimeError):
     """A solve failed. The message gives the cause and the remedy."""
+
+
+class _FailedStart(SolverError, ValueError):
+    """A solve failed inside a user's function, which makes the argument that led there wrong."""
 
 
 class Status(enum.IntEnum):
@@ -165,3 +169,12 @@ def raise_on_failure(
     if not is_traced(status, result) and (code := Status(int(jax.device_get(status)))):
         message = context + (messages or {}).get(code, _MESSAGES[code])
         raise (ValueError if code in _BAD_INPUT else SolverError)(message)
+
+
+def raise_own_cause(call: Callable[[], Any], context: str) -> None:
+    """Repeat plainly a call that gave NaN when compiled, so that a solve in it can say why."""
+    try:
+        call()
+    except (SolverError, ValueError) as error:
+        kind = _FailedStart if isinstance(error, SolverError) else ValueError
+        raise kind(f"{context} {error}") from error

@@ -8,6 +8,7 @@ computes, and the numbers are data.
 import collections
 import contextlib
 import dataclasses
+import functools
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -16,6 +17,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
+from jax.extend.core.primitives import div_p
 from jaxtyping import Array, PyTree
 
 from dqme._failure import is_traced
@@ -144,10 +146,37 @@ def _without_numbers(closed: ClosedJaxpr) -> tuple[Jaxpr, list[Array], list[Arra
         constants[var := Var(atom.aval)] = np.asarray(atom.val, atom.aval.dtype)  # type: ignore[attr-defined]
         return var
 
-    eqns = [eqn.replace(invars=list(map(variable, eqn.invars))) for eqn in jaxpr.eqns]
+    eqns = [_in_range(eqn).replace(invars=list(map(variable, eqn.invars))) for eqn in jaxpr.eqns]
     outvars = list(map(variable, jaxpr.outvars))
     jaxpr = jaxpr.replace(constvars=[*captured, *constants], eqns=eqns, outvars=outvars)
     return jaxpr, list(captured.values()), list(constants.values())
+
+
+@jax.custom_jvp
+def _divide(x: Array, y: Array) -> Array:
+    return jax.lax.div(x, y)
+
+
+@_divide.defjvp
+def _(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+    ratio = _divide(*primals)
+    return ratio, (tangents[0] - ratio * tangents[1]) * _divide(jnp.ones_like(ratio), primals[1])
+
+
+@functools.lru_cache(maxsize=256)
+def _division(*avals: Any) -> JaxprEqn:
+    return jax.make_jaxpr(_divide)(*avals).eqns[0]
+
+
+def _in_range(eqn: JaxprEqn) -> JaxprEqn:
+    """Return a division in single precision with a derivative that does not square the divisor.
+
+    JAX's own does, which overflows for a line shape in hertz or a pulse in seconds.
+    """
+    avals: list[Any] = [atom.aval for atom in eqn.invars]
+    if eqn.primitive is not div_p or avals[0].dtype not in (np.float32, np.complex64):
+        return eqn
+    return eqn.replace(primitive=(safe := _division(*avals)).primitive, params=safe.params)
 
 
 _RECENT: collections.OrderedDict[Program, None] = collections.OrderedDict()

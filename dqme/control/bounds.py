@@ -1,4 +1,4 @@
-"""The box that the parameters must stay in."""
+"""The bounds of a pulse's parameters, from the forms in which a user gives them."""
 
 from typing import Any
 
@@ -10,38 +10,17 @@ from jaxtyping import Array, PyTree
 
 from dqme._checks import as_array
 from dqme._failure import is_traced
+from dqme.linalg.bounds import Bounds
 
 
-class Box(eqx.Module):
-    """The lowest and highest value of each entry of a real vector."""
-
-    low: Array
-    high: Array
-
-    def contains(self, x: Array) -> Array:
-        return jnp.all((self.low <= x) & (x <= self.high))
-
-    def clip(self, x: Array) -> Array:
-        # Not jnp.clip, whose derivative on a bound is one half.
-        return jnp.where(x < self.low, self.low, jnp.where(x > self.high, self.high, x))
-
-    def blocks(self, x: Array, direction: Array) -> Array:
-        """Return which entries of `x` are on a bound that `direction` points through."""
-        return ((x <= self.low) & (direction < 0)) | ((x >= self.high) & (direction > 0))
-
-    def free_gradient(self, x: Array, gradient: Array) -> Array:
-        """Return the gradient without the entries in which a bound forbids descent."""
-        return jnp.where(self.blocks(x, -gradient), 0, gradient)
-
-
-def as_box(bounds: Any, numbers: PyTree) -> Box:
+def as_bounds(bounds: Any, numbers: PyTree) -> Bounds:
     """Check a user's bounds against the starting `numbers`, and order them as `Layout` does."""
     named = jax.tree.leaves_with_path(numbers)
     sides = [
         _limits(pair, leaf, jax.tree_util.keystr(path))
         for pair, (path, leaf) in zip(_pair_for_each_leaf(bounds, numbers), named, strict=True)
     ]
-    return Box(*(jnp.concatenate(side) for side in zip(*sides, strict=True)))
+    return Bounds(*(jnp.concatenate(side) for side in zip(*sides, strict=True)))
 
 
 def _is_pair(node: Any) -> bool:

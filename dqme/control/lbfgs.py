@@ -13,12 +13,12 @@ from jaxtyping import Array
 
 from dqme._compile import kernel
 from dqme._precision import epsilon
-from dqme.control.bounds import Box
 from dqme.control.search import WINDOW, Point, Search, negligible_change, select
+from dqme.linalg.bounds import Bounds
 
 _MEMORY = 30  # more than is usual, because it costs little beside one solve
 _SUFFICIENT_DECREASE = 1e-4
-_STILL_STEEP = 0.9
+_CURVATURE_CONDITION = 0.9
 
 
 class LBFGS(Search):
@@ -32,7 +32,7 @@ class LBFGS(Search):
         restart_loss: The loss when the memory was last cleared.
     """
 
-    box: Box
+    box: Bounds
     tolerance: Array
     first_loss: Array
     probed: Array
@@ -50,7 +50,7 @@ class LBFGS(Search):
         expected = self.here.gradient @ (point.x - self.here.x)
         change = point.loss - self.here.loss
         accept = point.is_finite & (change < 0) & (change <= _SUFFICIENT_DECREASE * expected)
-        state = select(accept, self._accepted(point), self._shortened(point)).aimed()
+        state = select(accept, self._accepted(point), self._shortened(point)).with_trial()
 
         # A stall may only mean poor scales or a stale memory, so it takes a fruitless restart
         # with other scales to end the search.
@@ -60,13 +60,13 @@ class LBFGS(Search):
         state = select(stalled, state._restarted(), state)
         return state.replace(done=done, failed=done & ~point.is_finite)
 
-    def aimed(self) -> Self:
+    def with_trial(self) -> Self:
         """Return the state with the trial that belongs to its direction and length."""
         return self.replace(trial=self.box.clip(self.here.x + self.length * self.direction))
 
     def descending(self) -> Self:
         """Return the state that tries a step of steepest descent, one scale long."""
-        gradient = self.scales * self.box.free_gradient(self.here.x, self.here.gradient)
+        gradient = self.scales * self.box.projected_gradient(self.here.x, self.here.gradient)
         direction = -self.scales * _ratio(gradient, jnp.abs(gradient).max())
         return self.replace(direction=direction, length=jnp.ones_like(self.length))
 
@@ -78,9 +78,9 @@ class LBFGS(Search):
             changes=_push(self.changes, point.gradient - self.here.gradient),
             recent=_push(self.recent, point.loss),
         )
-        # The line search only shortens, so a step that proved timid lengthens the next.
-        timid = point.gradient @ move < _STILL_STEEP * (self.here.gradient @ move)
-        length = jnp.where(timid, 4 * self.length, 1)
+        # The line search only shortens, so a step that proved too short lengthens the next.
+        too_short = point.gradient @ move < _CURVATURE_CONDITION * (self.here.gradient @ move)
+        length = jnp.where(too_short, 4 * self.length, 1)
         direction = state._newton_direction()
         state = select(
             point.gradient @ direction < 0, state.replace(direction=direction), state.descending()
@@ -103,7 +103,7 @@ class LBFGS(Search):
             restarts=self.restarts + 1,
             restart_loss=self.here.loss,
         )
-        return state.descending().aimed()
+        return state.descending().with_trial()
 
     def _is_stalled(self) -> Array:
         here = self.here
@@ -115,7 +115,7 @@ class LBFGS(Search):
 
     def _newton_direction(self) -> Array:
         x, gradient = self.here.x, self.here.gradient
-        free = ~self.box.blocks(x, -gradient)
+        free = ~self.box.active(x, gradient)
         first = self._newton_step(free)
         # The other entries count on moves that the box will cut short, so solve again without.
         cut = self.box.clip(x + first) != x + first
@@ -125,6 +125,9 @@ class LBFGS(Search):
     def _newton_step(self, free: Array) -> Array:
         """Apply the inverse Hessian of the `free` entries, by the two-loop recursion."""
         s, y = free * self.moves / self.scales, free * self.changes * self.scales
+        # In a unit of the loss in which no square underflows.
+        unit = _ratio(1.0, jnp.abs(y).max())
+        y = y * unit
         curvature, y_squared = (s * y).sum(axis=1), (y * y).sum(axis=1)
         # A pair without positive curvature would make the step point uphill.
         usable = curvature > epsilon() * jnp.sqrt(y_squared) * jnp.linalg.norm(s, axis=1)
@@ -140,14 +143,16 @@ class LBFGS(Search):
             s, y, weight, share = pair
             return q + (share - weight * (y @ q)) * s, None
 
-        downhill = -(free * self.here.gradient * self.scales)
+        downhill = -(free * self.here.gradient * self.scales) * unit
         q, shares = jax.lax.scan(remove, downhill, (s, y, weights), reverse=True)
         q = q * _ratio(usable[newest] * curvature[newest], y_squared[newest])
         return self.scales * jax.lax.scan(restore, q, (s, y, weights, shares))[0]
 
 
 @kernel
-def start_lbfgs(here: Point, box: Box, scales: Array, first_loss: Array, tolerance: Array) -> LBFGS:
+def start_lbfgs(
+    here: Point, box: Bounds, scales: Array, first_loss: Array, tolerance: Array
+) -> LBFGS:
     """Return the state with an empty memory."""
     memory, infinity = jnp.zeros((_MEMORY, len(here.x))), jnp.full_like(here.loss, jnp.inf)
     state = LBFGS(
@@ -168,7 +173,7 @@ def start_lbfgs(here: Point, box: Box, scales: Array, first_loss: Array, toleran
         restarts=jnp.zeros((), int),
         restart_loss=infinity,
     )
-    return state.descending().aimed()
+    return state.descending().with_trial()
 
 
 def _push(queue: Array, item: Array) -> Array:

@@ -10,9 +10,9 @@ from jaxtyping import Array
 from dqme._compile import kernel
 from dqme._precision import epsilon
 from dqme._tracing import Traced
-from dqme.control.bounds import Box
 from dqme.control.parameters import Layout
 from dqme.control.search import WINDOW, Point, Search, negligible_change
+from dqme.linalg.bounds import Bounds
 
 
 class OptaxSearch(Search):
@@ -21,7 +21,7 @@ class OptaxSearch(Search):
     optimizer: Any = eqx.field(static=True)
     objective: Traced
     layout: Layout
-    box: Box
+    box: Bounds
     tolerance: Array
     first_loss: Array
     recent: Array
@@ -29,7 +29,7 @@ class OptaxSearch(Search):
 
     def tell(self, point: Point) -> Self:
         layout, box = self.layout, self.box
-        gradient = box.free_gradient(point.x, point.gradient)
+        gradient = box.projected_gradient(point.x, point.gradient)
         # Unpacked, this is ∂/∂Re + i ∂/∂Im: the conjugate of jax.grad, which is what Optax needs.
         slopes = layout.unpack(gradient)
         updates, state = self.optimizer.update(
@@ -71,7 +71,7 @@ def start_optax(
     objective: Traced,
     layout: Layout,
     start: Point,
-    box: Box,
+    box: Bounds,
     tolerance: Array,
 ) -> OptaxSearch:
     """Return the state after the first update."""

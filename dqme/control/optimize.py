@@ -12,11 +12,11 @@ from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from dqme._checks import as_count, as_nonnegative, as_real
 from dqme._compile import full_precision
-from dqme._failure import is_traced, nan_unless
+from dqme._failure import is_traced, nan_unless, raise_own_cause
 from dqme._precision import real_dtype
 from dqme._progress import progress_bar
 from dqme._tracing import Traced, describe_function, trace
-from dqme.control.bounds import as_box
+from dqme.control.bounds import as_bounds
 from dqme.control.lbfgs import start_lbfgs
 from dqme.control.loop import Loop, Record, start_record
 from dqme.control.optax_search import as_optimizer, start_optax
@@ -69,7 +69,7 @@ def optimize_pulse(
     goal = jnp.asarray(-jnp.inf if target is None else as_real(target, "target", 0), real_dtype())
     tolerance = jnp.asarray(as_nonnegative(tolerance, "tolerance"))
     numbers, rest = split_numbers(initial)
-    layout, box = Layout(numbers), as_box(bounds, numbers)
+    layout, box = Layout(numbers), as_bounds(bounds, numbers)
 
     x = layout.pack(numbers)
     objective = trace(
@@ -79,7 +79,10 @@ def optimize_pulse(
     )
     # The numbers that the loss reads move to the device once, rather than in every step.
     evaluate = functools.partial(_evaluate, jax.device_put(objective))
-    start = _checked_start(evaluate(box.clip(x)), box.contains(x) & (tolerance >= 0))
+    start = evaluate(box.clip(x))
+    if not is_traced(start) and not jnp.isfinite(start.loss):
+        raise_own_cause(lambda: loss(eqx.combine(layout.unpack(x), rest)), "loss fails at initial.")
+    start = _checked_start(start, box.contains(x) & (tolerance >= 0))
     record = start_record(start, max_steps, goal)
     search: Search | None = None
 
@@ -131,8 +134,7 @@ def _checked_start(start: Point, valid: Array) -> Point:
         return _refuse_derivatives(nan_unless(valid & start.is_finite, start))
     if not jnp.isfinite(start.loss):
         raise ValueError(
-            f"The loss is {start.loss} at initial, but must be finite. Call loss(initial) "
-            "yourself: outside jit, a solve that fails raises an error with the cause."
+            f"The loss is {start.loss} at initial, but must be finite. Start from other values."
         )
     if not start.is_finite:
         raise ValueError(

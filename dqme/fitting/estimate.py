@@ -10,12 +10,16 @@ from jaxtyping import Array, ArrayLike, PyTree
 
 from dqme._compile import full_precision
 from dqme._failure import nan_unless
-from dqme._precision import epsilon
+from dqme._precision import half_digits, quarter_digits
+from dqme.fitting.jacobian import with_jacobian
+from dqme.fitting.linear import or_one
 from dqme.fitting.losses import Loss
 from dqme.fitting.optimum import Optimum, find_optimum
-from dqme.fitting.problem import Misfit, Problem, with_jacobian
+from dqme.fitting.problem import Misfit, Problem
 from dqme.fitting.solver import LevenbergMarquardt, State, initial_states
-from dqme.fitting.uncertainty import Spread, in_valley, unit_covariance
+from dqme.fitting.uncertainty import Uncertainty, in_valley, unit_covariance
+from dqme.linalg.basics import scaled_norm
+from dqme.linalg.bounds import Bounds
 
 # The median of |z| for a standard normal z, and how often a robust fit renews its scale from it.
 _NORMAL_MEDIAN = 0.6744897501960817
@@ -37,7 +41,7 @@ class Estimate(eqx.Module):
     steps: Array
     skipped: Array
     minima: Array
-    spread: Spread
+    uncertainty: Uncertainty
 
 
 @jax.jit
@@ -54,28 +58,30 @@ def solve(
         states = initial_states(parameters.starts, problem.data.size)
     optimum = find_optimum(misfit, states, solver)
 
-    residuals, jacobian = _standardised(misfit, optimum)
-    covariance, rank, blind = unit_covariance(jacobian)
+    residuals, jacobian = _standardised(misfit, optimum, parameters.bounds)
+    covariance, rank, null_space = unit_covariance(jacobian)
     freedom = used.sum() - rank
     reduced_chi2 = nan_unless(freedom > 0, jnp.sum(residuals**2) / jnp.maximum(freedom, 1))
     variance = jnp.ones_like(reduced_chi2) if problem.knows_noise else reduced_chi2
-    arrays, rest = eqx.partition(
-        (misfit, optimum, parameters.bounds, covariance * variance, variance), eqx.is_array
+    valley = jnp.zeros(len(covariance), bool)
+    uncertainty = Uncertainty(
+        optimum.point, covariance * variance, null_space, valley, variance, freedom
     )
+    arrays, rest = eqx.partition((misfit, optimum, parameters.bounds, uncertainty), eqx.is_array)
     valley = in_valley(*eqx.combine(jax.lax.stop_gradient(arrays), rest))
-    spread = Spread(optimum.point, covariance * variance, blind, valley, variance, freedom)
+    uncertainty = dataclasses.replace(uncertainty, valley=valley)
 
     valid = jnp.isfinite(optimum.residuals).all() & jnp.isfinite(optimum.jacobian).all()
     valid &= _makes_sense(problem, misfit)
-    residuals = problem.data.unflatten(jnp.where(used, residuals, jnp.nan))
-    return _by_name(problem, optimum, spread, residuals, reduced_chi2, valid), optimum.states
+    residuals = problem.data.unflatten(jnp.where(used, residuals * problem.unit, jnp.nan))
+    return _by_name(problem, optimum, uncertainty, residuals, reduced_chi2, valid), optimum.states
 
 
-def _standardised(misfit: Misfit, optimum: Optimum) -> tuple[Array, Array]:
+def _standardised(misfit: Misfit, optimum: Optimum, bounds: Bounds) -> tuple[Array, Array]:
     """Return the deviations over their noise, and a J whose JᵀJ is the information."""
     if type(misfit.loss) is Loss:
         return optimum.residuals, optimum.jacobian
-    model, slopes = with_jacobian(misfit.model, optimum.point)
+    model, slopes = with_jacobian(misfit.model, optimum.point, bounds)
     arguments = misfit.y, model, misfit.sigma
     return misfit.loss.standardised(*arguments), misfit.loss.weights(*arguments)[:, None] * slopes
 
@@ -84,49 +90,54 @@ def _makes_sense(problem: Problem, misfit: Misfit) -> Array:
     """Repeat the checks that could not raise for traced arguments."""
     starts, bounds = problem.parameters.starts, problem.parameters.bounds
     enough = problem.data.used().sum() >= starts.shape[1]
-    return enough & jnp.all(bounds.clip(starts) == starts) & jnp.all(misfit.sigma > 0)
+    return enough & bounds.contains(starts) & jnp.all(misfit.sigma > 0)
 
 
 def _by_name(
     problem: Problem,
     optimum: Optimum,
-    spread: Spread,
+    uncertainty: Uncertainty,
     residuals: PyTree,
     reduced_chi2: Array,
     valid: Array,
 ) -> Estimate:
     """Label the numbers, put the fixed parameters back, and mark what cannot be trusted."""
-    parameters, point = problem.parameters, optimum.point
-    converged, lost = optimum.converged & valid, spread.undetermined & valid
+    parameters, point, unit = problem.parameters, optimum.point, problem.unit
+    converged, undetermined = optimum.converged & valid, uncertainty.undetermined & valid
 
     def marked(value: Array, determined: ArrayLike = True) -> Array:
         return differentiable_if(converged & determined, nan_unless(valid, value))
 
     # Name by name, so that a NaN derivative stays out of the other parameters' gradients.
-    known, variances = parameters.split(~lost), parameters.split(spread.covariance.diagonal())
+    known, norms = parameters.split(~undetermined), parameters.split(uncertainty.null_space.norms)
+    variances = parameters.split(uncertainty.scaled_covariance.diagonal())
     params = {name: marked(value, known[name]) for name, value in parameters.split(point).items()}
     errors = {
-        name: marked(jnp.sqrt(jnp.where(known[name], variance, jnp.inf)), known[name])
+        name: marked(jnp.sqrt(jnp.where(known[name], variance, jnp.inf)) / norms[name], known[name])
         for name, variance in variances.items()
     }
-    unknown = jnp.where(jnp.eye(len(lost), dtype=bool), jnp.inf, jnp.nan)
-    covariance = jnp.where(lost[:, None] | lost, unknown, spread.covariance)
+    unknown = jnp.where(jnp.eye(len(undetermined), dtype=bool), jnp.inf, jnp.nan)
+    covariance = jnp.where(undetermined[:, None] | undetermined, unknown, uncertainty.covariance)
     size, free = len(parameters.owners), parameters.free
-    pressed = (point <= parameters.bounds.lower) | (point >= parameters.bounds.upper)
+    on_bound = (point <= parameters.bounds.lower) | (point >= parameters.bounds.upper)
     return Estimate(
         params=params | parameters.fixed,
         errors=errors | jax.tree.map(jnp.zeros_like, parameters.fixed),
         covariance=marked(jnp.zeros((size, size)).at[np.ix_(free, free)].set(covariance)),
-        undetermined=jnp.zeros(size, bool).at[free].set(lost),
-        at_bound=jnp.zeros(size, bool).at[free].set(pressed & valid),
+        undetermined=jnp.zeros(size, bool).at[free].set(undetermined),
+        at_bound=jnp.zeros(size, bool).at[free].set(on_bound & valid),
         residuals=jax.tree.map(marked, residuals),
-        reduced_chi2=marked(reduced_chi2),
+        reduced_chi2=marked(reduced_chi2 * unit * unit),
         converged=converged,
         steps=optimum.steps,
         skipped=jnp.sum(~problem.data.used()),
-        minima=marked(optimum.states.sum_of_squares() + 0 * optimum.residuals[0], False),
-        spread=dataclasses.replace(
-            spread, point=marked(point), covariance=marked(spread.covariance)
+        minima=marked(
+            optimum.states.sum_of_squares() * unit * unit + 0 * optimum.residuals[0], False
+        ),
+        uncertainty=dataclasses.replace(
+            uncertainty,
+            point=marked(point),
+            scaled_covariance=marked(uncertainty.scaled_covariance),
         ),
     )
 
@@ -150,6 +161,8 @@ def estimate_scale(problem: Problem, tolerance: Array, max_steps: ArrayLike) -> 
     """Return the noise of a robust fit from the points that are no outliers, and better starts."""
     misfit, parameters, used = problem.misfit(), problem.parameters, problem.data.used()
     count, free = used.sum(), parameters.starts.shape[1]
+    size = or_one(jnp.abs(misfit.y * used).max())
+    noise_floor = half_digits() * quarter_digits() * size  # for data that are exact
 
     def scale_about(model: Array) -> Array:
         deviations = jnp.where(used, jnp.abs(misfit.y - model), jnp.inf)
@@ -158,8 +171,10 @@ def estimate_scale(problem: Problem, tolerance: Array, max_steps: ArrayLike) -> 
         median = jnp.sort(deviations)[jnp.minimum(ranks, count - 1)].mean()
         # The median finds the outliers, but is itself raised by them, and is noisy.
         kept = deviations <= _OUTLIER * median / _NORMAL_MEDIAN
-        variance = jnp.sum(jnp.where(kept, deviations, 0) ** 2) / jnp.maximum(kept.sum() - free, 1)
-        return jnp.sqrt(variance + epsilon() ** 1.5 * jnp.abs(misfit.y * used).max() ** 2)
+        scatter = (
+            scaled_norm(jnp.where(kept, deviations, 0)) / jnp.maximum(kept.sum() - free, 1) ** 0.5
+        )
+        return jnp.hypot(scatter, noise_floor)
 
     def renew(carry: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], None]:
         scaled = dataclasses.replace(misfit, sigma=jnp.full_like(misfit.y, carry[0]))
@@ -171,6 +186,6 @@ def estimate_scale(problem: Problem, tolerance: Array, max_steps: ArrayLike) -> 
 
     first = (
         scale_about(jnp.nanmedian(jnp.where(used, misfit.y, jnp.nan)))
-        + jnp.std(misfit.y, where=used) / 100
+        + jnp.std(misfit.y / size, where=used) * size / 100
     )
     return jax.lax.scan(renew, (first, parameters.starts), length=_SCALE_ROUNDS)[0]

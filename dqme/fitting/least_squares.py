@@ -5,11 +5,12 @@ import time
 from collections.abc import Callable, Iterable, Mapping, Sequence
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from dqme._checks import as_count, as_real
-from dqme._failure import is_traced
+from dqme._failure import is_traced, raise_own_cause
 from dqme._progress import progress_bar, shows_progress
 from dqme.fitting.data import as_data
 from dqme.fitting.estimate import Estimate, estimate_scale, solve
@@ -65,6 +66,7 @@ def fit(
     Raises:
         ValueError: If an argument makes no sense, or the model is not finite at `initial`.
             Where the values at fault are traced, the result is NaN instead.
+        SolverError: If a solve in the model fails at `initial`.
 
     >>> def decay(p, t):
     ...     return p["amplitude"] * jnp.exp(-p["rate"] * t)
@@ -90,7 +92,7 @@ def fit(
     else:
         estimate, states = solve(problem, stop, limit, None)
     if not is_traced(estimate) and not estimate.converged:
-        _check_start(problem, jax.device_get(states))
+        _check_start(given, jax.device_get(states))
     return FitResult(dataclasses.replace(problem, model=given.model), estimate)
 
 
@@ -118,15 +120,19 @@ def _check_start(problem: Problem, states: State) -> None:
     slopes = np.asarray(np.all(np.isfinite(states.jacobian), axis=1))
     if (values.all(axis=1) & slopes.all(axis=1)).any():
         return
+    parameters = problem.parameters
+    start, x = (
+        parameters.at(jnp.asarray(parameters.starts[0])),
+        jax.device_put(problem.data.points()),
+    )
     for path, wrong in jax.tree.leaves_with_path(problem.data.unflatten(~values[0])):
         if wrong.any():
+            raise_own_cause(lambda: problem.predict(start, x), "model fails at initial.")
             where = f"y{jax.tree_util.keystr(path)}{np.argwhere(wrong)[0].tolist() or ''}"
             found = "not positive" if isinstance(problem.loss, Poisson) else "NaN or infinite"
             raise ValueError(
-                f"model is {found} at initial, first for {where}. "
-                "Call model(initial, x) to see why, and start from other values."
+                f"model is {found} at initial, first for {where}. Start from other values."
             )
-    parameters = problem.parameters
     labels = [parameters.labels[i] for i in parameters.free[~slopes[0]]]
     raise ValueError(
         f"The derivative of model is NaN or infinite at initial, for {labels}. "

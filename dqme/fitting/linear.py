@@ -6,12 +6,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from dqme._precision import epsilon
+from dqme._precision import solver_noise
+from dqme.linalg.basics import scaled_norm
 
 
 def column_norms(jacobian: Array) -> Array:
     """Return how strongly each parameter alone moves the residuals."""
-    return jnp.linalg.norm(jacobian, axis=0)
+    return scaled_norm(jacobian, axis=0)
 
 
 def or_one(divisor: Array) -> Array:
@@ -19,15 +20,7 @@ def or_one(divisor: Array) -> Array:
     return jnp.where(divisor > 0, divisor, 1)
 
 
-def rank_cutoff() -> float:
-    """Return the singular value of unit columns below which only rounding is left.
-
-    It is well above the rounding unit, because a Jacobian comes out of a whole solver.
-    """
-    return epsilon() ** (2 / 3)
-
-
-class Blind(NamedTuple):
+class NullSpace(NamedTuple):
     """The directions that a Jacobian does not see, for parameters scaled by its column norms."""
 
     directions: Array
@@ -36,11 +29,11 @@ class Blind(NamedTuple):
     def moves(self, slopes: Array) -> Array:
         """Return, for each row of derivatives, whether that quantity changes along them."""
         scaled = jax.lax.stop_gradient(slopes) / self.norms
-        along = jnp.sum((scaled @ self.directions) ** 2, axis=-1)
-        return along > rank_cutoff() * jnp.sum(scaled**2, axis=-1)
+        along = scaled_norm(scaled @ self.directions, axis=-1)
+        return along > solver_noise() ** 0.5 * scaled_norm(scaled, axis=-1)
 
 
-def whiten(jacobian: Array) -> tuple[Array, Array, Blind]:
+def whiten(jacobian: Array) -> tuple[Array, Array, NullSpace]:
     """Return a basis W of parameter space in which J W has orthonormal columns.
 
     Normal equations written in this basis do not square the condition number. Directions that
@@ -53,6 +46,6 @@ def whiten(jacobian: Array) -> tuple[Array, Array, Blind]:
     jacobian = jax.lax.stop_gradient(jacobian)
     norms = or_one(column_norms(jacobian))
     _, singular, vt = jnp.linalg.svd(jacobian / norms, full_matrices=False)
-    null = singular <= rank_cutoff()
+    null = singular <= solver_noise()
     basis = jnp.where(null, 0, vt.T / or_one(singular)) / norms[:, None]
-    return basis, null, Blind(jnp.where(null, vt.T, 0), norms)
+    return basis, null, NullSpace(jnp.where(null, vt.T, 0), norms)

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from dqme._checks import as_nonnegative
-from dqme._precision import epsilon, real_dtype
+from dqme._precision import epsilon, real_dtype, solver_noise
 from dqme._printing import Printable
 
 
@@ -129,6 +129,6 @@ class Cauchy(Robust):
         self.threshold = as_nonnegative(threshold, "threshold", strictly=True)
 
     def shrink(self, squares: Array) -> Array:
-        small = squares < epsilon() ** (1 / 3)
+        small = squares**2 < solver_noise()  # where the next term of the series is rounding
         safe = jnp.where(small, 1, squares)
         return jnp.where(small, 1 - squares / 2 + squares**2 / 3, jnp.log1p(safe) / safe)

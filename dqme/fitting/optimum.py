@@ -10,10 +10,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from dqme.fitting.jacobian import differentiate
 from dqme.fitting.linear import whiten
-from dqme.fitting.parameters import Bounds
-from dqme.fitting.problem import Residuals, with_jacobian
+from dqme.fitting.problem import Residuals
 from dqme.fitting.solver import LevenbergMarquardt, State
+from dqme.linalg.bounds import Bounds
 
 
 class Optimum(eqx.Module):
@@ -42,29 +43,29 @@ def find_optimum(residuals: Residuals, states: State, solver: LevenbergMarquardt
 @find_optimum.def_jvp
 @jax.default_matmul_precision("highest")
 def _optimum_jvp(primals: Any, tangents: Any) -> tuple[Optimum, Optimum]:
-    """Move the point so that the gradient Jᵀr stays zero, and pinned parameters on their bounds."""
+    """Move the point so that the gradient Jᵀr stays zero, and active parameters on their bounds."""
     function, _, solver = primals
     d_function, _, d_solver = tangents
     optimum = find_optimum(*primals)
     point, residuals, jacobian = optimum.point, optimum.residuals, optimum.jacobian
 
     # The full Hessian: leaving out the model's curvature is right only for a perfect fit.
-    curvature = jax.jacfwd(lambda p: with_jacobian(function, p)[1])(point)
+    curvature = jax.jacfwd(lambda p: differentiate(function, p)[1])(point)
     _, (d_residuals, d_jacobian) = eqx.filter_jvp(
-        lambda f: with_jacobian(f, point), (function,), (d_function,)
+        lambda f: differentiate(f, point), (function,), (d_function,)
     )
     d_residuals, d_jacobian = _or_zero(d_residuals, residuals), _or_zero(d_jacobian, jacobian)
 
-    pinned = solver.bounds.pins(point, residuals @ jacobian)
-    d_pinned = jnp.where(pinned, _bound_tangent(point, solver.bounds, d_solver.bounds), 0)
+    active = solver.bounds.active(point, residuals @ jacobian)
+    d_active = jnp.where(active, _bound_tangent(point, solver.bounds, d_solver.bounds), 0)
     weighted_curvature = jnp.tensordot(residuals, curvature, 1)
-    basis, null, _ = whiten(jnp.where(pinned, 0, jacobian))
-    basis = jnp.where(pinned[:, None], 0, basis)
+    basis, null, _ = whiten(jnp.where(active, 0, jacobian))
+    basis = jnp.where(active[:, None], 0, basis)
     whitened = jacobian @ basis
     hessian = whitened.T @ whitened + basis.T @ weighted_curvature @ basis + jnp.diag(null)
-    d_gradient = (d_residuals + jacobian @ d_pinned) @ whitened
-    d_gradient += (residuals @ d_jacobian + weighted_curvature @ d_pinned) @ basis
-    d_point = d_pinned - basis @ jnp.linalg.solve(hessian, d_gradient)
+    d_gradient = (d_residuals + jacobian @ d_active) @ whitened
+    d_gradient += (residuals @ d_jacobian + weighted_curvature @ d_active) @ basis
+    d_point = d_active - basis @ jnp.linalg.solve(hessian, d_gradient)
 
     d_residuals += jacobian @ d_point
     d_jacobian += curvature @ d_point

@@ -12,20 +12,7 @@ from jaxtyping import Array
 from dqme._checks import as_real
 from dqme._failure import is_traced
 from dqme._precision import real_dtype
-
-
-class Bounds(eqx.Module):
-    """The limits of the free parameters, infinite where there is none."""
-
-    lower: Array
-    upper: Array
-
-    def clip(self, point: Array) -> Array:
-        return jnp.clip(point, self.lower, self.upper)
-
-    def pins(self, point: Array, gradient: Array) -> Array:
-        """Return which parameters lie on a bound that χ² presses them against."""
-        return ((point <= self.lower) & (gradient > 0)) | ((point >= self.upper) & (gradient < 0))
+from dqme.linalg.bounds import Bounds
 
 
 class Parameters(eqx.Module):

@@ -18,6 +18,7 @@ from dqme._failure import is_traced
 from dqme.fitting.data import Data
 from dqme.fitting.losses import Loss, Poisson
 from dqme.fitting.parameters import Parameters
+from dqme.linalg.basics import magnitude
 
 Residuals = Callable[[Array], Array]
 
@@ -55,6 +56,15 @@ class Problem(eqx.Module):
         """Whether the size of the noise is known without the sum of squares."""
         return self.data.sigma is not None or type(self.loss) is not Loss
 
+    @property
+    def unit(self) -> Any:
+        """What the residuals are divided by where the noise is not known, to keep χ² in range."""
+        if self.knows_noise:
+            return 1
+        y = jnp.where(self.data.used(), self.data.flatten(self.data.y), 0)
+        # A power of two, which rounds nothing.
+        return jnp.ldexp(jnp.ones((), y.dtype), jnp.frexp(magnitude(y).max())[1])
+
     def predict(self, params: dict[str, Array], x: PyTree) -> PyTree:
         """Return the model at any `x`."""
         return self.model.call(params, x)
@@ -72,7 +82,7 @@ class Problem(eqx.Module):
             predicted = self.predict(self.parameters.at(point), data.points())
             return jnp.where(used, data.flatten(data.like_y(predicted)), 1)
 
-        sigma: Any = 1 if self.scale is None else self.scale
+        sigma: Any = self.unit if self.scale is None else self.scale
         if data.sigma is not None:
             sigma = data.flatten(data.sigma, both=True)
         y = jnp.where(used, data.flatten(data.y), 1)
@@ -119,9 +129,3 @@ def _check_counts(data: Data) -> None:
                 f"{name}{wrong[0].tolist()} is {y[tuple(wrong[0])]}, but losses.Poisson() needs "
                 "raw counts. Put any scaling or background into the model."
             )
-
-
-def with_jacobian(residuals: Residuals, point: Array) -> tuple[Array, Array]:
-    """Return the residuals and their Jacobian from one forward-mode pass."""
-    jacobian, values = jax.jacfwd(lambda p: (residuals(p),) * 2, has_aux=True)(point)
-    return values, jacobian

@@ -9,10 +9,10 @@ from jax.scipy.special import betainc, ndtri
 from jaxtyping import Array
 
 from dqme._compile import full_precision
-from dqme.fitting.parameters import Bounds
 from dqme.fitting.problem import Problem
 from dqme.fitting.solver import LevenbergMarquardt, initial_states
-from dqme.fitting.uncertainty import Spread
+from dqme.fitting.uncertainty import Uncertainty
+from dqme.linalg.bounds import Bounds
 
 _MOST_FITS = 60
 # An interval that has not closed at this many times its first guess is open.
@@ -32,16 +32,21 @@ class _Bracket(NamedTuple):
     answer: Array
 
 
-def _held(problem: Problem, spread: Spread, index: Array) -> Callable[[Array, Array], tuple]:
+def _held(
+    problem: Problem, uncertainty: Uncertainty, index: Array
+) -> Callable[[Array, Array], tuple]:
     """Return a function from a value and a start to the rise of χ² there, and the best point."""
     misfit, limits = problem.misfit(), problem.parameters.bounds
-    lowest, chosen = jnp.sum(misfit(spread.point) ** 2), jnp.arange(len(spread.point)) == index
+    lowest, chosen = (
+        jnp.sum(misfit(uncertainty.point) ** 2),
+        jnp.arange(len(uncertainty.point)) == index,
+    )
 
     def refit(value: Array, start: Array) -> tuple[Array, Array]:
         bounds = Bounds(*(jnp.where(chosen, value, side) for side in (limits.lower, limits.upper)))
         solver = LevenbergMarquardt(bounds, misfit.data_norm(), jnp.asarray(3e-3), jnp.asarray(200))
         end = solver.run(misfit, initial_states(bounds.clip(start)[None], len(misfit.y)))
-        rise = (end.sum_of_squares()[0] - lowest) / (spread.variance * problem.loss.rise())
+        rise = (end.sum_of_squares()[0] - lowest) / (uncertainty.variance * problem.loss.rise())
         return jnp.where(end.converged[0], rise, jnp.nan), end.point[0]
 
     return refit
@@ -49,10 +54,10 @@ def _held(problem: Problem, spread: Spread, index: Array) -> Callable[[Array, Ar
 
 @jax.jit
 @full_precision
-def profile_at(problem: Problem, spread: Spread, index: Array, values: Array) -> Array:
+def profile_at(problem: Problem, uncertainty: Uncertainty, index: Array, values: Array) -> Array:
     """Return the rise of χ² at each value: NaN out of bounds, or where its fit did not converge."""
-    refit, bounds = _held(problem, spread, index), problem.parameters.bounds
-    rises = jax.lax.map(lambda value: refit(value, spread.point)[0], values)
+    refit, bounds = _held(problem, uncertainty, index), problem.parameters.bounds
+    rises = jax.lax.map(lambda value: refit(value, uncertainty.point)[0], values)
     return jnp.where(
         (values >= bounds.lower[index]) & (values <= bounds.upper[index]), rises, jnp.nan
     )
@@ -60,18 +65,20 @@ def profile_at(problem: Problem, spread: Spread, index: Array, values: Array) ->
 
 @jax.jit
 @full_precision
-def profile_interval(problem: Problem, spread: Spread, index: Array, confidence: Array) -> Array:
+def profile_interval(
+    problem: Problem, uncertainty: Uncertainty, index: Array, confidence: Array
+) -> Array:
     """Return the two values at which the profile crosses its threshold, or NaN if that fails."""
     refit, bounds, best = (
-        _held(problem, spread, index),
+        _held(problem, uncertainty, index),
         problem.parameters.bounds,
-        spread.point[index],
+        uncertainty.point[index],
     )
     known = problem.knows_noise
-    target = ndtri((1 + confidence) / 2) if known else _student(confidence, spread.freedom)
-    error = jnp.sqrt(spread.covariance[index, index])
+    target = ndtri((1 + confidence) / 2) if known else _student(confidence, uncertainty.freedom)
+    error = uncertainty.errors[index]
     guess = jnp.where(
-        spread.undetermined[index], jnp.where(best != 0, jnp.abs(best), 1) / 8, target * error
+        uncertainty.undetermined[index], jnp.where(best != 0, jnp.abs(best), 1) / 8, target * error
     )
 
     def one_side(side: tuple[Array, Array]) -> Array:
@@ -106,7 +113,7 @@ def profile_interval(problem: Problem, spread: Spread, index: Array, confidence:
 
         zero, inf, nan = (jnp.full_like(best, x) for x in (0, jnp.inf, jnp.nan))
         first = _Bracket(
-            zero, zero, inf, inf, jnp.minimum(guess, room), spread.point, jnp.int32(0), nan
+            zero, zero, inf, inf, jnp.minimum(guess, room), uncertainty.point, jnp.int32(0), nan
         )
         return jax.lax.while_loop(
             lambda b: jnp.isnan(b.answer) & (b.fits < _MOST_FITS), narrow, first

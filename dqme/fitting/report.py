@@ -53,7 +53,8 @@ def _remarks(problem: Problem, estimate: Estimate) -> list[str]:
     if estimate.skipped:
         lines.append(f"NaN left out {estimate.skipped} of {problem.data.size} numbers.")
     if len(minima := estimate.minima) > 1:
-        agreeing = np.sum(minima <= np.fmin.reduce(minima) + 0.01 * estimate.spread.variance)
+        variance = 1 if problem.knows_noise else estimate.reduced_chi2
+        agreeing = np.sum(minima <= np.fmin.reduce(minima) + 0.01 * variance)
         lines.append(f"{agreeing} of {len(minima)} starts reached this minimum.")
     labels = np.array(problem.parameters.labels)
     if estimate.undetermined.any():

@@ -19,7 +19,7 @@ from dqme.fitting.export import as_json, plain
 from dqme.fitting.problem import Problem
 from dqme.fitting.profile import profile_at, profile_interval
 from dqme.fitting.report import report
-from dqme.fitting.uncertainty import Spread
+from dqme.fitting.uncertainty import Uncertainty
 
 _ONE_SIGMA = 0.6826894921370859
 
@@ -144,7 +144,7 @@ class FitResult(eqx.Module):
         """Return the model at `x`, and its standard error."""
         self._check_single("band")
         x = as_numbers(x, "x")
-        return _band(self._problem.traced(x), self._estimate.spread, x)
+        return _band(self._problem.traced(x), self._estimate.uncertainty, x)
 
     def derived(self, function: Callable[[dict[str, Array]], PyTree]) -> tuple[PyTree, PyTree]:
         """Return `function(params)` and its standard error, which allows for correlations.
@@ -155,7 +155,9 @@ class FitResult(eqx.Module):
         self._check_single("derived")
         parameters = self._problem.parameters
         with explaining_tracers(describe_function(function, "function")):
-            return self._estimate.spread.propagate(lambda point: function(parameters.at(point)))
+            return self._estimate.uncertainty.propagate(
+                lambda point: function(parameters.at(point)), parameters.bounds
+            )
 
     def profile(self, label: str, values: Float[ArrayLike, " values"]) -> Float[Array, " values"]:
         """Return the rise of χ² with one parameter held at each value and the others fitted.
@@ -224,13 +226,13 @@ class FitResult(eqx.Module):
                 f"Write jax.vmap(lambda fit: fit.{what}(...))(result)."
             )
 
-    def _holding(self, label: str, what: str) -> tuple[Problem, Spread, Any]:
+    def _holding(self, label: str, what: str) -> tuple[Problem, Uncertainty, Any]:
         self._check_single(what)
         free = [self.labels[i] for i in self._problem.parameters.free]
         if label not in free:
             raise ValueError(f"label is {label!r}, but the fitted numbers are {free}.")
         problem = self._problem.traced(self.x)
-        inputs = eqxi.nondifferentiable((problem, self._estimate.spread), name=f"{what}()")
+        inputs = eqxi.nondifferentiable((problem, self._estimate.uncertainty), name=f"{what}()")
         return inputs[0], inputs[1], np.int32(free.index(label))
 
 
@@ -239,5 +241,6 @@ _predict = jax.jit(Problem.predict)
 
 @jax.jit
 @full_precision
-def _band(problem: Problem, spread: Spread, x: PyTree) -> tuple[PyTree, PyTree]:
-    return spread.propagate(lambda point: problem.predict(problem.parameters.at(point), x))
+def _band(problem: Problem, uncertainty: Uncertainty, x: PyTree) -> tuple[PyTree, PyTree]:
+    parameters = problem.parameters
+    return uncertainty.propagate(lambda p: problem.predict(parameters.at(p), x), parameters.bounds)

@@ -15,11 +15,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from dqme._precision import epsilon
+from dqme._precision import epsilon, half_digits
+from dqme.fitting.jacobian import with_jacobian
 from dqme.fitting.linear import column_norms, or_one
-from dqme.fitting.parameters import Bounds
-from dqme.fitting.problem import Residuals, with_jacobian
+from dqme.fitting.problem import Residuals
 from dqme.fitting.step import boxed_step
+from dqme.linalg.bounds import Bounds
 
 # A rate or an amplitude of exactly zero is often a saddle with no way back. So a step covers
 # only part of the distance to a bound, until several in a row have asked for all of it.
@@ -74,7 +75,7 @@ def initial_states(starts: Array, size: int) -> State:
 class LevenbergMarquardt(eqx.Module):
     """Minimises a sum of squares within bounds.
 
-    Each step calls the function once, the first at the start, so the model is compiled only once.
+    The start is evaluated as the first step, so that the Jacobian is compiled only once.
     `tolerance` is in standard errors, and `data_norm` sets the rounding error of the residuals.
     """
 
@@ -87,7 +88,7 @@ class LevenbergMarquardt(eqx.Module):
         """Take each of a stack of searches on, until it ends or has taken `max_steps` in all."""
 
         def step(state: State) -> State:
-            found = with_jacobian(residuals, state.trial)
+            found = with_jacobian(residuals, state.trial, self.bounds)
             return self._choose_trial(self._judge_trial(state, *found))
 
         def search(state: State) -> State:
@@ -104,11 +105,11 @@ class LevenbergMarquardt(eqx.Module):
         first, step = state.steps < 0, state.trial - state.point
         change = state.jacobian @ step
         # Differences of squares, factored so that a small fall survives beside a large χ².
-        promised = -change @ (2 * state.residuals + change)
+        predicted = -change @ (2 * state.residuals + change)
         achieved = (state.residuals - residuals) @ (state.residuals + residuals)
         misfit, norms = jnp.linalg.norm(residuals), column_norms(jacobian)
         usable = jnp.isfinite(misfit) & jnp.isfinite(norms).all()
-        gain = jnp.where(usable & (promised > 0), achieved / or_one(promised), -1)
+        gain = jnp.where(usable & (predicted > 0), achieved / or_one(predicted), -1)
 
         length = jnp.linalg.norm(state.scale * step)
         radius = jnp.where(gain > 0.75, jnp.maximum(state.radius, 3 * length), state.radius)
@@ -142,13 +143,13 @@ class LevenbergMarquardt(eqx.Module):
         """Propose the next point, and decide whether there is any need for it."""
         point, scale = state.point, or_one(state.scale)
         gradient = state.residuals @ state.jacobian / scale
-        pinned = self.bounds.pins(point, gradient)
+        active = self.bounds.active(point, gradient)
         landing = state.approaches >= _APPROACHES_BEFORE_LANDING
         below, above = (self.bounds.lower - point) * scale, (self.bounds.upper - point) * scale
         reach = jnp.where(landing, 1, _APPROACH)
         lower, upper = reach * below, reach * above
-        step, promise = boxed_step(
-            state.jacobian / scale, state.residuals, state.radius, pinned, lower, upper
+        step, predicted = boxed_step(
+            state.jacobian / scale, state.residuals, state.radius, active, lower, upper
         )
         trial = self.bounds.clip(point + step / scale)
         trial = jnp.where(landing & (step <= lower), self.bounds.lower, trial)
@@ -157,18 +158,18 @@ class LevenbergMarquardt(eqx.Module):
         noise = jnp.sqrt(jnp.mean(state.residuals**2))
         size = jnp.linalg.norm(state.scale * point)
         rounding = epsilon() * (self.data_norm + size)
-        arrived = jnp.sqrt(promise) <= self.tolerance * noise + rounding
+        at_minimum = jnp.sqrt(predicted) <= self.tolerance * noise + rounding
         # Gauss-Newton never arrives where the model is noisy, or flat as b² is at b = 0. Then
         # the radius collapses, as it also does against a wall of NaN: the slope tells which.
         stalled = state.radius <= self.tolerance * jnp.minimum(noise, size) / 100 + rounding / 10
         room = jnp.where(gradient > 0, -below, above)
         slope = jnp.minimum(jnp.abs(gradient), jnp.sqrt(jnp.abs(gradient) * room))
-        allowed = _STALLED_TOLERANCE * noise + epsilon() ** 0.5 * self.data_norm + rounding
-        level = jnp.all((gradient == 0) | (slope <= allowed))
+        allowed = _STALLED_TOLERANCE * noise + half_digits() * self.data_norm + rounding
+        stationary = jnp.all((gradient == 0) | (slope <= allowed))
         return dataclasses.replace(
             state,
             trial=trial,
             approaches=jnp.where((step <= lower) | (step >= upper), state.approaches + 1, 0),
-            converged=~state.finished & (arrived | (stalled & level)),
-            finished=state.finished | arrived | stalled,
+            converged=~state.finished & (at_minimum | (stalled & stationary)),
+            finished=state.finished | at_minimum | stalled,
         )

@@ -8,10 +8,12 @@ import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
 from dqme._compile import full_precision
-from dqme.fitting.linear import Blind, column_norms, or_one, whiten
+from dqme.fitting.jacobian import with_jacobian
+from dqme.fitting.linear import NullSpace, column_norms, or_one, whiten
 from dqme.fitting.optimum import Optimum
-from dqme.fitting.parameters import Bounds
 from dqme.fitting.problem import Residuals
+from dqme.linalg.basics import magnitude
+from dqme.linalg.bounds import Bounds
 
 # A parameter lies in a valley when all three limits are passed. No two would do: the intercept
 # of a line through distant points passes the first two, and its error is exact.
@@ -20,74 +22,95 @@ _RELATIVE_ERROR = 1 / 3  # its error, over its value
 _BEND = 3.0  # how far the model leaves its tangent within that error, over the noise
 
 
-class Spread(eqx.Module):
+class Uncertainty(eqx.Module):
     """The free parameters, and how well they are known.
 
     Attributes:
-        covariance: A generalised inverse, which is right for whatever the data determine.
+        scaled_covariance: That of the parameters times `null_space.norms`, which no unit can take
+            out of range. It is a generalised inverse, and right for whatever the data determine.
         valley: Which parameters lie in a curved valley.
         variance: That of one residual.
         freedom: The number of points less the number of parameters that they determine.
     """
 
     point: Array
-    covariance: Array
-    blind: Blind
+    scaled_covariance: Array
+    null_space: NullSpace
     valley: Array
     variance: Array
     freedom: Array
 
     @property
+    def covariance(self) -> Array:
+        """In the units of the parameters."""
+        norms = self.null_space.norms
+        return self.scaled_covariance / norms[:, None] / norms
+
+    @property
+    def errors(self) -> Array:
+        """The roots of its diagonal."""
+        return jnp.sqrt(self.scaled_covariance.diagonal()) / self.null_space.norms
+
+    @property
     def undetermined(self) -> Array:
         """Which parameters have no meaningful error."""
-        return self.valley | self.blind.moves(jnp.eye(len(self.point)))
+        return self.valley | self.null_space.moves(jnp.eye(len(self.point)))
 
     @full_precision
-    def propagate(self, function: Callable[[Array], PyTree]) -> tuple[PyTree, PyTree]:
+    def propagate(
+        self, function: Callable[[Array], PyTree], bounds: Bounds
+    ) -> tuple[PyTree, PyTree]:
         """Return a function of the point, and its standard error to first order."""
-        slopes, values = jax.jacfwd(lambda point: (function(point),) * 2, has_aux=True)(self.point)
+        values, slopes = with_jacobian(function, self.point, bounds)
 
         def error(value: Array, slopes: Array) -> Array:
             if jnp.iscomplexobj(value):
                 return jax.lax.complex(
                     error(value.real, slopes.real), error(value.imag, slopes.imag)
                 )
-            shared = slopes @ self.covariance
-            variance = jnp.sum(shared * slopes, axis=-1)
-            size = jnp.where(variance <= 0, 0, jnp.sqrt(jnp.where(variance <= 0, 1, variance)))
+            covariance, scaled = self.scaled_covariance, slopes / self.null_space.norms
+            unit = or_one(magnitude(scaled).max(axis=-1))
+            scaled = scaled / unit[..., None]
+            shared = scaled @ covariance
+            variance = jnp.sum(shared * scaled, axis=-1)
+            size = unit * jnp.where(
+                variance <= 0, 0, jnp.sqrt(jnp.where(variance <= 0, 1, variance))
+            )
             # Poorly known, and mostly through a parameter that slides along a valley.
-            follows = shared**2 > 0.8 * variance[..., None] * self.covariance.diagonal()
+            follows = shared**2 > 0.8 * variance[..., None] * covariance.diagonal()
             slides = (follows & self.valley).any(axis=-1) & (
                 size > _RELATIVE_ERROR * jnp.abs(value)
             )
-            return jnp.where(slides | self.blind.moves(slopes), jnp.inf, size)
+            return jnp.where(slides | self.null_space.moves(slopes), jnp.inf, size)
 
         return values, jax.tree.map(error, values, slopes)
 
 
-def unit_covariance(jacobian: Array) -> tuple[Array, Array, Blind]:
-    """Return a generalised inverse of JᵀJ, the rank of J, and the directions that J does not see.
+def unit_covariance(jacobian: Array) -> tuple[Array, Array, NullSpace]:
+    """Return a generalised inverse of JᵀJ, the rank of J, and its null space.
 
-    Between parameters that it can separate, every generalised inverse has the same entries.
+    The inverse is that for columns of unit length. Between parameters that J can separate, every
+    generalised inverse has the same entries.
     """
-    basis, null, blind = whiten(jacobian)
+    basis, null, null_space = whiten(jacobian)
     whitened = jacobian @ basis
     # The identity in value, but it carries the derivative that the basis does not.
     gram = whitened.T @ whitened + jnp.diag(null)
-    return basis @ jnp.linalg.solve(gram, basis.T), jnp.sum(~null), blind
+    basis = basis * null_space.norms[:, None]
+    return basis @ jnp.linalg.solve(gram, basis.T), jnp.sum(~null), null_space
 
 
 def in_valley(
-    residuals: Residuals, optimum: Optimum, bounds: Bounds, covariance: Array, variance: Array
+    residuals: Residuals, optimum: Optimum, bounds: Bounds, uncertainty: Uncertainty
 ) -> Array:
     """Return which parameters can trade against others along a long, curved valley of χ².
 
     There the Jacobian has full rank, but the error that it gives describes only the spot at
-    which the solver happened to stop. `variance` is that of one residual.
+    which the solver happened to stop.
     """
-    errors, noise = jnp.sqrt(jnp.diag(covariance)), jnp.sqrt(variance)
-    entangled = errors * column_norms(optimum.jacobian) > _INFLATION * noise
-    suspect = entangled & (errors > _RELATIVE_ERROR * jnp.abs(optimum.point))
+    errors, noise = uncertainty.errors, jnp.sqrt(uncertainty.variance)
+    correlated = errors * column_norms(optimum.jacobian) > _INFLATION * noise
+    suspect = correlated & (errors > _RELATIVE_ERROR * jnp.abs(optimum.point))
 
     def bends(shift: Array) -> Array:
         probe = bounds.clip(optimum.point + shift)
@@ -96,7 +119,8 @@ def in_valley(
 
     def probe_both_ways() -> Array:
         # Row i moves parameter i by its error, and the others so as to keep the best fit.
-        shifts = covariance / or_one(errors)[:, None]
+        covariance, norms = uncertainty.scaled_covariance, uncertainty.null_space.norms
+        shifts = covariance / or_one(errors * norms)[:, None] / norms
         return jax.lax.map(bends, jnp.concatenate([shifts, -shifts])).reshape(2, -1).any(axis=0)
 
     return suspect & jax.lax.cond(suspect.any(), probe_both_ways, lambda: suspect)

@@ -68,6 +68,13 @@ def abs_squared(a: Array) -> Array:
     return a.real**2 + a.imag**2
 
 
+def scaled_norm(a: Array, axis: int | None = None) -> Array:
+    """Return the Euclidean norm, also where the squares would overflow or underflow."""
+    peak = magnitude(a).max(axis=axis, keepdims=True, initial=0)
+    peak = jnp.where((peak > 0) & (peak < jnp.inf), peak, 1)
+    return jnp.sqrt(jnp.sum(abs_squared(a / peak), axis=axis)) * peak.squeeze(axis)
+
+
 def one_norm(a: Array) -> Array:
     """Return the largest column sum of |a|, as a scale."""
     return largest(magnitude(a).sum(axis=0))

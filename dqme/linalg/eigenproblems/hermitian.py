@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from dqme._compile import full_precision
-from dqme._precision import epsilon
+from dqme._precision import epsilon, quarter_digits
 from dqme.linalg.basics import adjoint, hermitian_part
 
 Elementwise = Callable[[Array], Array]
@@ -58,7 +58,7 @@ def eigenframe(matrix: Array, scale: Elementwise) -> Eigenframe:
     matrix = hermitian_part(matrix)
     values, vectors = diagonalise(matrix)
     # Second derivatives lose eps / gap² to a rotation and gap² to a series; this balances them.
-    reach = epsilon() ** 0.25 * jax.lax.stop_gradient(scale(values))
+    reach = quarter_digits() * jax.lax.stop_gradient(scale(values))
     close = jnp.abs(values - values[:, None]) <= jnp.minimum(reach, jnp.reshape(reach, (-1, 1)))
     return follow_frame(matrix, values, vectors, close)
 

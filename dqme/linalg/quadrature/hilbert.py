@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Array
 
 from dqme._failure import nan_unless
-from dqme._precision import epsilon, real_dtype
+from dqme._precision import epsilon, half_digits, real_dtype
 from dqme.linalg.basics import probes
 from dqme.linalg.eigenproblems.hermitian import taylor_coefficients
 
@@ -54,7 +54,7 @@ def principal_value(f: Callable[[Array], Array], x: Array, kinks: Array) -> Arra
         # What is left is a difference quotient, and each derivative divides its rounding by x − ν
         # once more. So where f equals its cubic at x, the cubic's exact quotient stands in.
         close = _on_cubic(jax.lax.stop_gradient(series) @ mix, offsets, samples)
-        close |= jnp.abs(offsets) <= epsilon() ** 0.5 * weights
+        close |= jnp.abs(offsets) <= half_digits() * weights
         kernel = jnp.where(close, 0, weights / jnp.where(close, 1, step - offsets))
         pole = 2 * x / edges[-1] - kernel.sum()
         m0, m1, m2 = (jnp.where(close, weights * offsets**k, 0).sum() for k in range(3))
@@ -70,7 +70,7 @@ def principal_value(f: Callable[[Array], Array], x: Array, kinks: Array) -> Arra
         if len(x) > 4096
         else jax.vmap(integrate)(points)
     )
-    size = jnp.abs(totals).max() + epsilon() ** 0.5 * jnp.abs(values).max() / TOLERANCE**0.5
+    size = jnp.abs(totals).max() + half_digits() * jnp.abs(values).max() / TOLERANCE**0.5
     return nan_unless(error.max() + outermost <= 10 * TOLERANCE * size, totals)
 
 
