@@ -6,6 +6,7 @@ import qutip
 
 import dqme
 from benchmarks.timing import arithmetic, compare, gradient_cost, growth, measure
+from benchmarks.workloads.spectrum import liouvillian
 
 G0, GP, GM, E0, EP, EM, SINGLET = range(7)
 FREQUENCIES = np.linspace(2800, 2940, 2000)
@@ -60,6 +61,18 @@ def with_qutip():
     return np.array([qutip.expect(excited, state) for state in states])
 
 
+def with_numpy():
+    """Sum over the poles of the steady state in the frequency, with no check of the result."""
+    constant = liouvillian(hamiltonian(PARAMS), [np.sqrt(rate) * op for op, rate in CHANNELS])
+    slope, centre = liouvillian(SWEPT, []), FREQUENCIES.mean()
+    system = constant + centre * slope
+    system[0], slope[0] = np.eye(7).ravel(), 0
+    inverse = np.linalg.inv(system)
+    poles, vectors = np.linalg.eig(inverse @ slope)
+    residues = (EXCITED.ravel() @ vectors) * np.linalg.solve(vectors, inverse[:, 0])
+    return (1 / (1 + (FREQUENCIES - centre)[:, None] * poles) @ residues).real
+
+
 def run():
     value = measure(lambda: signal(PARAMS, FREQUENCIES))
     gradient = measure(lambda: signal_and_gradient(PARAMS, FREQUENCIES))
@@ -68,6 +81,7 @@ def run():
     compare(
         "odmr + gradient", gradient, "QuTiP", peer, tolerance=1e-8, needed=25, answer=lambda r: r[0]
     )
+    compare("odmr", value, "NumPy poles", measure(with_numpy), tolerance=1e-8, needed=1)
     gradient_cost(value, gradient)
     many = np.linspace(2800, 2940, 20000)
     growth("frequencies", value, measure(lambda: signal(PARAMS, many)))

@@ -39,6 +39,27 @@ def with_qutip():
     return qutip.spectrum(H, FREQUENCIES, qutip_jumps(), a.dag(), a, solver="es")
 
 
+def liouvillian(H, jumps):
+    """Return the matrix on Re ρ + Im ρ, which is real and so quicker to decompose."""
+    d = len(H)
+    k, one = -1j * H - sum(jump.conj().T @ jump for jump in jumps) / 2, np.eye(d)
+    left, right = np.array([k, one, *jumps]), np.array([one, k, *jumps]).conj()
+    terms = np.tensordot(left, right, (0, 0)).transpose(0, 2, 1, 3)
+    return (terms.real + terms.imag.swapaxes(2, 3)).reshape(d * d, d * d)
+
+
+def with_numpy():
+    """Sum over the poles of the resolvent, with no check of the result."""
+    matrix = liouvillian(hamiltonian(0.25), np.sqrt(RATES)[:, None, None] * [A, SIGMA])
+    poles, vectors = np.linalg.eig(matrix)
+    steady = np.argmin(np.abs(poles))
+    x = vectors[:, steady].real.reshape(A.shape)
+    source = A @ ((1 + 1j) * x + (1 - 1j) * x.T) / (2 * x.trace())
+    row, column = (((1 - 1j) * op + (1 + 1j) * op.T).ravel() / 2 for op in (A.T, source))
+    residues = np.delete((row @ vectors) * np.linalg.solve(vectors, column), steady)
+    return 2 * (1 / (1j * FREQUENCIES[:, None] - np.delete(poles, steady)) @ residues).real
+
+
 def run():
     value = measure(lambda: emission(0.25, RATES, FREQUENCIES))
     gradient = measure(lambda: emission_and_gradient(0.25, RATES))
@@ -53,6 +74,7 @@ def run():
         needed=1.2,
         answer=lambda r: r[0],
     )
+    compare("spectrum", value, "NumPy poles", measure(with_numpy), tolerance=1e-8, needed=1)
     gradient_cost(value, gradient)
     many = np.linspace(-4, 4, 10000)
     growth("frequencies", value, measure(lambda: emission(0.25, RATES, many)))

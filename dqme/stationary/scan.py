@@ -90,20 +90,21 @@ def _scan(
     def point(x: Array) -> tuple[Array, Array]:
         return method.stationary(generator + Lindblad(x * swept.hamiltonian), None)
 
+    rows = None if observables is None else space.rows(observables.operators)
     if isinstance(method, Direct):
-        x, status = _by_pencil(generator, swept, values)
+        x, status = _by_pencil(generator, swept, values, rows)
     else:
         x, status = jax.lax.map(point, values)
-    solved = status == Status.SUCCESS
-    if observables is None:
-        return space.decode(nan_unless(solved[:, None], x)), status
-    rows = space.rows(observables.operators)
-    return observables.label(nan_unless(solved, times_matrix(rows, x.T))), status
+        x = x if rows is None else times_matrix(rows, x.T).T
+    x = nan_unless((status == Status.SUCCESS)[:, None], x)
+    return space.decode(x) if observables is None else observables.label(x.T), status
 
 
-def _by_pencil(generator: Generator, swept: Generator, values: Array) -> tuple[Array, Array]:
+def _by_pencil(
+    generator: Generator, swept: Generator, values: Array, rows: Array | None
+) -> tuple[Array, Array]:
     matrix, smallest, status = Balanced.of(generator)
     matrix, rhs = border(matrix, generator.space.trace)
     slope = jnp.where(rhs[:, None] != 0, 0, swept.coordinate_matrix()).astype(matrix.dtype)
-    x, unique = solve_pencil(matrix, slope, values, jnp.tile(rhs, (len(values), 1)), smallest)
+    x, unique = solve_pencil(matrix, slope, values, rhs, rows, smallest)
     return x, first_failure(status, unless(unique, Status.NOT_UNIQUE))

@@ -52,3 +52,21 @@ def test_a_point_with_several_steady_states_is_named(u, values):
 def test_swept_operator_must_be_hermitian():
     with pytest.raises(ValueError, match="operator is not Hermitian"):
         dqme.steady_state_scan(models.atom(1), SM, [0, 1])
+
+
+@pytest.mark.parametrize("span", [3, 1e7], ids=["summed", "refined in the wings"])
+def test_long_scan_of_an_observable_and_its_gradient(span):
+    detunings = np.linspace(-span, span, 40000)
+
+    def line(rabi):
+        return dqme.steady_state_scan(models.atom(rabi), SZ / 2, detunings, [P_EXCITED])[0].real
+
+    close(line(1.0), 1 / (3 + 4 * detunings**2), 0, 1e-8)
+    slope = 2 * (1 + 4 * detunings**2) / (3 + 4 * detunings**2) ** 2
+    close(jax.grad(lambda rabi: line(rabi).sum())(1.0), slope.sum(), 0, 1e-8)
+
+
+def test_long_scan_of_an_observable_finds_a_point_with_several_steady_states():
+    values = np.arange(40000.0) - 7
+    with pytest.raises(dqme.SolverError, match=r"values\[7\] = 0.*not unique"):
+        dqme.steady_state_scan(dqme.Lindblad(None, [SZ]), SX, values, [P_EXCITED])

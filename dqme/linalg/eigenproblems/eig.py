@@ -1,5 +1,6 @@
 """The eigendecomposition of a general matrix, on every platform and with derivatives."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -7,10 +8,10 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from dqme._compile import full_precision
-from dqme._precision import epsilon
+from dqme._precision import complex_dtype, epsilon
 from dqme.linalg.basics import magnitude, one_norm
 from dqme.linalg.eigenproblems.schur import portable_schur
-from dqme.linalg.reductions import binary_scale
+from dqme.linalg.reductions import binary_scale, largest
 
 
 class Decomposition(NamedTuple):
@@ -28,15 +29,29 @@ class Decomposition(NamedTuple):
 
 def eig(matrix: Array) -> tuple[Array, Array]:
     """Return the eigenvalues and right eigenvectors, without derivatives."""
+    return _eig(matrix, portable_eig)
+
+
+def eig_or_nan(matrix: Array) -> tuple[Array, Array]:
+    """Return the same on a CPU, and NaN on the platforms where it would be slow."""
+
+    def unavailable(matrix: Array) -> tuple[Array, Array]:
+        nan = jnp.full(matrix.shape, jnp.nan, complex_dtype())
+        return nan[0], nan
+
+    return _eig(matrix, unavailable)
+
+
+def _eig(matrix: Array, elsewhere: Callable[[Array], tuple]) -> tuple[Array, Array]:
     matrix = jax.lax.stop_gradient(matrix)
     # Some builds of LAPACK leave their own scaling of a huge or tiny matrix in the result.
-    finite, scale = jnp.isfinite(matrix).all(), binary_scale(matrix)
+    finite, scale = jnp.isfinite(largest(matrix)), binary_scale(matrix)
 
     def native(matrix: Array) -> tuple[Array, ...]:
         return tuple(jnp.linalg.eig(matrix))
 
     values, vectors = jax.lax.platform_dependent(
-        jnp.where(finite, matrix / scale, 0), cpu=native, default=portable_eig
+        jnp.where(finite, matrix / scale, 0), cpu=native, default=elsewhere
     )
     return jnp.where(finite, scale * values, jnp.nan), jnp.where(finite, vectors, jnp.nan)
 

@@ -1,9 +1,8 @@
 """Solutions of (A + s B) x = b for many numbers s, from one decomposition.
 
-With A + s₀B factored and (A + s₀B)⁻¹B diagonalised, the inverse at any s is a sum over poles.
-That sum only ever serves as a preconditioner: it is refined against the true matrices, and where
-the residual does not reach rounding, each system is factored on its own. Derivatives are solves
-of the same kind, so eigenvectors are never differentiated and exceptional points are ordinary.
+A sum over poles is refined against the true matrices. Where that does not settle, each system is
+factored on its own. Derivatives are solves of the same kind, so eigenvectors are never
+differentiated and exceptional points are ordinary.
 """
 
 import functools
@@ -15,97 +14,111 @@ import numpy as np
 from jaxtyping import Array, ArrayLike
 
 from dqme._compile import full_precision
-from dqme._precision import complex_dtype, epsilon
-from dqme.linalg.basics import magnitude, probes
+from dqme._precision import half_digits, solver_noise
+from dqme.linalg.basics import magnitude, probes, times_matrix
 from dqme.linalg.loops import batch_any
-from dqme.linalg.reductions import every, sums
-from dqme.linalg.systems.kernels import Factored, solve_unscaled
+from dqme.linalg.reductions import every, largest, maxima, sums
+from dqme.linalg.systems.kernels import Factored
+from dqme.linalg.systems.poles import Poles
 
 _MAX_REFINEMENTS = 6
 # Systems that are factored on their own go in batches of about this many matrix entries.
 _BATCH_ENTRIES = 2**17
+# Below this many entries in all the systems, refining costs less than compiling a way around it.
+_MANY_ENTRIES = 2**19
 
 
-class _Poles(eqx.Module):
-    """(A + s B)⁻¹ ≈ left @ diag(weights[s]) @ right."""
+class _Pencil(eqx.Module):
+    """What every solve shares. It has no derivatives."""
 
-    left: Array
-    weights: Array
-    right: Array
+    a: Array
+    b: Array
+    shifts: Array
     smallest: Array
+    poles: Poles
 
-    def transpose(self) -> "_Poles":
-        return _Poles(self.right.T, self.weights, self.left.T, self.smallest)
+    def row_sizes(self) -> tuple[Array, Array]:
+        constant, slope = sums(magnitude(self.a), magnitude(self.b), axis=1)
+        return constant, slope
 
-    def apply(self, rhs: Array) -> Array:
-        """Apply the inverse at each s to the matching row of `rhs`, or to its only row."""
-        if jnp.iscomplexobj(rhs):
-            return (self.weights * (rhs @ self.right.T)) @ self.left.T
-        real, imag = rhs @ self.right.real.T, rhs @ self.right.imag.T
-        u, v = self.weights.real, self.weights.imag
-        return (u * real - v * imag) @ self.left.real.T - (u * imag + v * real) @ self.left.imag.T
+    def is_far_from_singular(self) -> Array:
+        """Anything else is left to the factorisations, which can tell for certain."""
+        constant, slope = (self.poles.left @ (probes(len(x)) * x) for x in self.row_sizes())
+        growth = self.poles.expand(constant + magnitude(self.shifts[:, None]) * slope)
+        return largest(growth) < 0.1 / half_digits()
 
 
-def eig_or_nan(matrix: Array) -> tuple[Array, Array]:
-    """Return eigenvalues and right vectors on a CPU, and NaN on platforms without a fast `eig`."""
+def solve_pencil(
+    a: Array,
+    b: Array,
+    shifts: Array,
+    rhs: Array,
+    rows: Array | None = None,
+    smallest: ArrayLike = jnp.inf,
+) -> tuple[Array, Array]:
+    """Solve `(a + s * b) @ x = rhs` for each s of the shifts, and say for each if it is regular.
 
-    def unavailable(matrix: Array) -> tuple[Array, Array]:
-        nan = jnp.full(matrix.shape, jnp.nan, complex_dtype())
-        return nan[0], nan
+    With `rows`, the result is `rows @ x` for each s. `smallest` is as in `row_scales`.
+    """
+    fixed = jax.lax.stop_gradient((a, b, shifts, jnp.asarray(smallest)))
+    pencil = _Pencil(*fixed, Poles.of(*fixed))
+    if rows is not None and a.size * len(shifts) > _MANY_ENTRIES:
+        return _summed(a, b, shifts, rhs, rows, pencil)
+    return _refined(a, b, shifts, rhs, rows, pencil)
 
-    return jax.lax.platform_dependent(
-        matrix, cpu=lambda matrix: tuple(jnp.linalg.eig(matrix)), default=unavailable
+
+def _refined(
+    a: Array, b: Array, shifts: Array, rhs: Array, rows: Array | None, pencil: _Pencil
+) -> tuple[Array, Array]:
+    x, regular = _solve(a, b, shifts, rhs[None], pencil, pencil.is_far_from_singular())
+    return x if rows is None else times_matrix(rows, x.T).T, regular
+
+
+@jax.custom_jvp
+@full_precision
+def _summed(
+    a: Array, b: Array, shifts: Array, rhs: Array, rows: Array, pencil: _Pencil
+) -> tuple[Array, Array]:
+    """Return the bare sum over poles, if a bound shows that every value needs no refining."""
+    poles, (constant, slope) = pencil.poles, pencil.row_sizes()
+    values = poles.expand(poles.left @ rhs, rows)
+    error = poles.error(a + (shifts - poles.offsets)[0] * b, b, rhs, rows)
+    growth = poles.largest_solution(probes(len(a)) * (constant + largest(shifts) * slope))
+    accurate = every(error <= 4 * solver_noise() * jnp.abs(values))
+    return jax.lax.cond(
+        batch_any(~(accurate & (growth < 1 / half_digits()))),
+        lambda: _refined(a, b, shifts, rhs, rows, pencil),
+        lambda: (values, jnp.ones(len(shifts), bool)),
     )
 
 
-def _reciprocal(z: Array) -> Array:
-    # Complex division guards against overflow, at several times the cost; refinement does here.
-    return z.conj() * (1 / (z.real**2 + z.imag**2))
-
-
-def _find_poles(a: Array, b: Array, shifts: Array, smallest: Array) -> _Poles:
-    # Off the middle of the grid, which is often a point of special symmetry.
-    centre = shifts[int(0.382 * len(shifts))]
-    inverse = Factored(a + centre * b, smallest).solve(jnp.eye(len(a), dtype=a.dtype))
-    reduced = inverse @ b
-    values, vectors = eig_or_nan(jnp.where(jnp.isfinite(reduced), reduced, 0))
-    weights = _reciprocal(1 + (shifts - centre)[:, None] * values)
-    return _Poles(
-        vectors, weights, solve_unscaled(vectors, inverse.astype(vectors.dtype)), smallest
-    )
+_summed.defjvp(lambda primals, tangents: jax.jvp(full_precision(_refined), primals, tangents))
 
 
 def _apply(a: Array, b: Array, shifts: Array, x: Array) -> Array:
     return x @ a.T + shifts[:, None] * (x @ b.T)
 
 
-def _row_sizes(a: Array, b: Array, shifts: Array) -> Array:
+def _refine(a: Array, b: Array, shifts: Array, poles: Poles, rhs: Array) -> tuple[Array, Array]:
+    """Solve by iterative refinement, and say whether every solution has settled."""
+
     constant, slope = sums(magnitude(a), magnitude(b), axis=1)
-    return constant + magnitude(shifts[:, None]) * slope
-
-
-def _refine(a: Array, b: Array, shifts: Array, poles: _Poles, rhs: Array) -> tuple[Array, Array]:
-    """Solve by iterative refinement, and say whether every residual fell to rounding."""
-    sizes = _row_sizes(a, b, shifts)
+    sizes = constant + magnitude(shifts[:, None]) * slope
 
     def improve(state: tuple) -> tuple:
-        count, x, residual, _ = state
-        correction = poles.apply(residual)
-        x = x + correction
+        count, x, _ = state
         residual = rhs - _apply(a, b, shifts, x)
-        size = jnp.abs(x).max(axis=1, keepdims=True)
-        # A small last correction shows that the error is small, not only the residual.
-        settled = (jnp.abs(residual) <= 8 * epsilon() * sizes * size) & (
-            jnp.abs(correction) <= epsilon() ** 0.6 * size
-        )
-        return count + 1, x, residual, every(settled)
+        correction = poles.solve(residual)
+        # A small correction shows that the error is small, not only the residual.
+        doubt = jnp.maximum(jnp.abs(correction), jnp.abs(residual) / sizes)
+        doubt, size = maxima(doubt, jnp.abs(x), axis=1)
+        return count + 1, x + correction, every(doubt <= 4 * solver_noise() * size)
 
-    state = jax.lax.while_loop(
-        lambda state: (state[0] < _MAX_REFINEMENTS) & batch_any(~state[3]),
+    return jax.lax.while_loop(
+        lambda state: (state[0] < _MAX_REFINEMENTS) & batch_any(~state[2]),
         improve,
-        (0, jnp.zeros_like(rhs), rhs, jnp.bool_(False)),
-    )
-    return state[1], state[3]
+        (1, poles.solve(rhs), jnp.bool_(False)),
+    )[1:]
 
 
 def _batch_size(matrix: Array) -> int | None:
@@ -113,67 +126,47 @@ def _batch_size(matrix: Array) -> int | None:
     return None if jax.default_backend() == "cpu" else -(-_BATCH_ENTRIES // matrix.size)
 
 
-def _solve_each(
-    a: Array, b: Array, shifts: Array, rhs: Array, smallest: Array, transpose: bool
-) -> tuple[Array, Array]:
+def _solve_each(pencil: _Pencil, rhs: Array, transpose: bool) -> tuple[Array, Array]:
     def solve_one(point: tuple[Array, Array]) -> tuple[Array, Array]:
-        factored = Factored(a + point[0] * b, smallest)
+        factored = Factored(pencil.a + point[0] * pencil.b, pencil.smallest)
         regular = factored.is_regular()
         return jnp.where(regular, factored.solve_accurately(point[1], transpose), 0), regular
 
-    return jax.lax.map(solve_one, (shifts, rhs), batch_size=_batch_size(a))
-
-
-def solve_pencil(
-    a: Array, b: Array, shifts: Array, rhs: Array, smallest: ArrayLike = jnp.inf
-) -> tuple[Array, Array]:
-    """Solve `(a + shifts[i] * b) @ x[i] = rhs[i]`, and say for each i whether it is regular."""
-    pencil = jax.lax.stop_gradient((a, b, shifts))
-    poles = _find_poles(*pencil, jnp.asarray(smallest))
-    # Anything near singular is left to the factorisations, which can tell for certain.
-    growth = poles.apply((probes(len(a)) * _row_sizes(*pencil)).astype(rhs.dtype))
-    return _solve(a, b, shifts, rhs, poles, jnp.abs(growth).max() < epsilon() ** -0.45)
+    points = pencil.shifts, jnp.broadcast_to(rhs, (len(pencil.shifts), len(pencil.a)))
+    return jax.lax.map(solve_one, points, batch_size=_batch_size(pencil.a))
 
 
 @functools.partial(jax.jit, static_argnames="transpose")
 @full_precision
 def _solve_either_way(
-    a: Array,
-    b: Array,
-    shifts: Array,
-    rhs: Array,
-    poles: _Poles,
-    safe: Array,
-    transpose: bool = False,
+    pencil: _Pencil, rhs: Array, safe: Array, transpose: bool = False
 ) -> tuple[Array, Array]:
-    if transpose:
-        x, settled = _refine(a.T, b.T, shifts, poles.transpose(), rhs)
-    else:
-        x, settled = _refine(a, b, shifts, poles, rhs)
+    a, b, poles = (x.T if transpose else x for x in (pencil.a, pencil.b, pencil.poles))
+    x, settled = _refine(a, b, pencil.shifts, poles, rhs)  # type: ignore[arg-type]
     return jax.lax.cond(
         batch_any(~(settled & safe)),
-        lambda: _solve_each(a, b, shifts, rhs, poles.smallest, transpose),
-        lambda: (x, jnp.ones(len(shifts), bool)),
+        lambda: _solve_each(pencil, rhs, transpose),
+        lambda: (x, jnp.ones(len(x), bool)),
     )
 
 
 @jax.custom_jvp
 def _solve(
-    a: Array, b: Array, shifts: Array, rhs: Array, poles: _Poles, safe: Array
+    a: Array, b: Array, shifts: Array, rhs: Array, pencil: _Pencil, safe: Array
 ) -> tuple[Array, Array]:
-    return _solve_either_way(a, b, shifts, rhs, poles, safe)
+    return _solve_either_way(pencil, rhs, safe)
 
 
 @_solve.defjvp
 @full_precision
 def _solve_jvp(primals: tuple, tangents: tuple) -> tuple:
-    a, b, shifts, _, poles, safe = primals
+    a, b, shifts, _, pencil, safe = primals
     x, regular = _solve(*primals)
     _, change = jax.jvp(functools.partial(_apply, x=x), primals[:3], tangents[:3])
     dx = jax.lax.custom_linear_solve(
         full_precision(lambda x: _apply(a, b, shifts, x)),
         tangents[3] - change,
-        solve=lambda _, rhs: _solve_either_way(a, b, shifts, rhs, poles, safe)[0],
-        transpose_solve=lambda _, rhs: _solve_either_way(a, b, shifts, rhs, poles, safe, True)[0],
+        solve=lambda _, rhs: _solve_either_way(pencil, rhs, safe)[0],
+        transpose_solve=lambda _, rhs: _solve_either_way(pencil, rhs, safe, True)[0],
     )
     return (x, regular), (dx, np.zeros(regular.shape, jax.dtypes.float0))
