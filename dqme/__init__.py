@@ -28,6 +28,7 @@ from dqme.generators.lindblad import Lindblad
 from dqme.generators.nonlinear import Nonlinear
 from dqme.generators.pauli import Pauli
 from dqme.generators.redfield import Redfield
+from dqme.generators.spaces import DensityMatrices, Space
 from dqme.generators.superoperator import Superoperator
 from dqme.jumps.trajectories import Trajectories, trajectories
 from dqme.operators.algebra import commutator, dagger
@@ -72,6 +73,7 @@ from dqme.stationary.steady_states import steady_states
 from dqme.sweeps import SweepWarning, sweep
 
 __all__ = [
+    "DensityMatrices",
     "Driven",
     "Evolution",
     "FitResult",
@@ -85,6 +87,7 @@ __all__ = [
     "PulseResult",
     "Redfield",
     "SolverError",
+    "Space",
     "Sparse",
     "Status",
     "Superoperator",

@@ -26,6 +26,7 @@ LAYERS = [
     {"linalg"},
     {"operators", "signals", "baths"},
     {"generators"},
+    {"prepare"},
     {"dynamics", "stationary"},
     {"spectra", "floquet", "jumps", "methods"},
     {"fitting", "losses", "control", "sweeps", "files"},
@@ -74,14 +75,14 @@ def test_loops_around_a_function_know_no_physics():
     assert not [edge for edge in loops if 1 < RANKS[part(edge[1])] < RANKS["fitting"]]
 
 
-def test_algorithms_know_only_the_generator_interface():
+def test_algorithms_know_only_the_prepared_equation():
     # The public functions wrap a bare Hamiltonian in an equation; nothing else may name one.
     entries = {"evolve", "propagator", "steady_state", "steady_states", "scan", "eigenmodes"}
-    interface = {"base", "spaces", "observables", "affine", "hamiltonians"}
+    interface = {"base", "spaces", "observables", "hamiltonians"}
     assert not [
         (module, used)
         for module, used in EDGES
-        if part(module) in LAYERS[4] and part(used) == "generators"
+        if part(module) in ("dynamics", "stationary") and part(used) == "generators"
         if module.split(".")[-1] not in entries and used.split(".")[-1] not in interface
     ]
 

@@ -1,6 +1,6 @@
 """How well an evolution carries out a gate."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax.numpy as jnp
@@ -11,7 +11,7 @@ from dqme._checks import as_count, as_real
 from dqme._compile import full_precision, kernel
 from dqme._failure import is_traced, nan_unless, raise_on_failure
 from dqme._limits import MAX_BYTES, check_dense_size
-from dqme.dynamics.driver import choose_method, follow
+from dqme.dynamics.driver import Propagation, plan_propagation
 from dqme.dynamics.grid import TimeGrid, time_grid
 from dqme.dynamics.method import Method
 from dqme.generators.base import Generator
@@ -64,9 +64,12 @@ def gate_fidelity(
         (space.size, columns), "The evolved basis", "Pass a smaller subspace.", max_bytes
     )
     grid = time_grid(as_real(duration, "duration", 0), 0.0, "duration")
-    fidelity, status = _fidelity(
-        generator, grid, unitary, levels, choose_method(method, generator, max_bytes)
-    )
+    # Only the coordinates inside the subspace are evolved, and only they are read at the end.
+    inside = np.arange(space.size).reshape(space.shape)[np.ix_(*[levels] * len(space.shape))]
+    support = np.isin(np.arange(space.size), inside)
+    propagation = plan_propagation(generator, method, grid, support, columns, max_bytes)
+    overlaps = _unitary_overlaps if isinstance(space, Kets) else _channel_overlaps
+    fidelity, status = _fidelity(propagation, grid, unitary, inside.reshape(-1), overlaps)
     raise_on_failure(status, fidelity)
     return fidelity
 
@@ -105,15 +108,10 @@ def _as_unitary(target: Any, size: int) -> Array:
 
 @kernel
 def _fidelity(
-    generator: Generator, grid: TimeGrid, unitary: Array, levels: tuple[int, ...], method: Method
+    propagation: Propagation, grid: TimeGrid, unitary: Array, inside: Any, overlaps: Callable
 ) -> tuple[Array, ArrayLike]:
-    space, n = generator.space, len(levels)
-    # Only the coordinates inside the subspace are evolved, and only they are read at the end.
-    inside = np.arange(space.size).reshape(space.shape)[np.ix_(*[levels] * len(space.shape))]
-    inside = inside.reshape(-1)
-    start = jnp.zeros((space.size, len(inside))).at[inside, np.arange(len(inside))].set(1)
-    _, final, status = follow(method, generator, start, grid)
-    overlaps = _unitary_overlaps if isinstance(space, Kets) else _channel_overlaps
+    n, start = len(unitary), jnp.arange(propagation.space.size)[:, None] == inside
+    _, final, status, _ = propagation.follow(1.0 * start, grid)
     with_target, retained = overlaps(final[inside], unitary)
     return (with_target + retained).real / (n * (n + 1)), status
 

@@ -1,74 +1,113 @@
-"""What every propagation shares: the choice of method, real arithmetic, and failure."""
+"""What every propagation shares: its preparation, real arithmetic, and failure."""
 
+import dataclasses
 from typing import Any
 
+import equinox as eqx
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
-from dqme._failure import Status, first_failure, nan_unless, unless
-from dqme._limits import fits
+from dqme._failure import Status, first_failure, is_traced, nan_unless, unless
 from dqme._precision import complex_dtype
-from dqme.dynamics.cheapest import Cheapest
-from dqme.dynamics.expm import Expm
-from dqme.dynamics.floquet import Floquet
+from dqme.dynamics.choice import default_method
 from dqme.dynamics.grid import TimeGrid
-from dqme.dynamics.krylov import KrylovPropagation
-from dqme.dynamics.method import Method, Orbit
-from dqme.dynamics.mixed import Mixed
-from dqme.dynamics.taylor import DENSE_SIZE, Taylor
-from dqme.generators.base import Generator
-
-_LARGEST_EXPONENTIAL = 4096
+from dqme.dynamics.method import Method, Solution
+from dqme.generators.base import Generator, check_has_matrix
+from dqme.generators.spaces import Space
+from dqme.linalg.basics import times_matrix
+from dqme.prepare import Equation, prepare
 
 
-def choose_method(method: Any, generator: Generator, max_bytes: float) -> Method:
-    """Return the user's method, checked, or the best one for the generator."""
-    if method is None:
-        method = _default_method(generator, max_bytes)
-    if not isinstance(method, Method):
+class Propagation(eqx.Module):
+    """A prepared equation, and the method that solves it."""
+
+    equation: Equation
+    method: Method
+
+    @property
+    def space(self) -> Space:
+        """The states that it acts on."""
+        return self.equation.space
+
+    def follow(self, x: Array, grid: TimeGrid, rows: Array | None = None) -> Solution:
+        """Solve for any coordinates `x` and `rows` of the space. A failure leaves NaN."""
+        frame = self.equation.frame
+        if frame is None:
+            saved, final, status, steps = self._within_reach(x, grid, rows)
+        else:
+            saved, _, status, steps = self._within_reach(frame.enter(grid.start, x), grid, None)
+            saved = jax.vmap(frame.leave, (None, 0, 0))(grid.start, grid.times, saved)
+            saved, final = saved if rows is None else times_matrix(rows, saved), saved[-1]
+        finite = unless(jnp.isfinite(final).all(), Status.NOT_FINITE)
+        status = first_failure(unless(grid.is_valid(), Status.INVALID_INPUT), status, finite)
+        return Solution(*nan_unless(status == Status.SUCCESS, (saved, final)), status, steps)
+
+    def _within_reach(self, x: Array, grid: TimeGrid, rows: Array | None) -> Solution:
+        kept, size = self.equation.kept, len(x)
+        if kept is None:
+            return self._in_real_numbers(x, grid, rows)
+        found = self._in_real_numbers(x[kept], grid, None if rows is None else rows[:, kept])
+
+        def spread(x: Array) -> Array:
+            return jnp.zeros((*x.shape[:-2], size, x.shape[-1]), x.dtype).at[..., kept, :].set(x)
+
+        saved = spread(found.saved) if rows is None else found.saved
+        return found._replace(saved=saved, final=spread(found.final))
+
+    def _in_real_numbers(self, x: Array, grid: TimeGrid, rows: Array | None) -> Solution:
+        is_real = self.equation.is_real
+        # Under a real equation, real and imaginary parts evolve apart, at half the cost.
+        split_x = is_real and jnp.iscomplexobj(x)
+        split_rows = is_real and rows is not None and jnp.iscomplexobj(rows)
+        if split_x:
+            x = jnp.concatenate([x.real, x.imag], axis=1)
+        if split_rows and rows is not None:
+            rows = jnp.concatenate([rows.real, rows.imag])
+        x = x if is_real else x.astype(complex_dtype())
+        saved, final, status, steps = self.method.propagate(self.equation, x, grid, rows)
+        if split_x:
+            saved, final = _join(saved, axis=2), _join(final, axis=1)
+        return Solution(_join(saved, axis=1) if split_rows else saved, final, status, steps)
+
+
+def plan_propagation(
+    generator: Generator,
+    method: Any,
+    grid: TimeGrid,
+    support: np.ndarray | None,
+    columns: int,
+    max_bytes: float,
+) -> Propagation:
+    """Prepare for so many columns within `support`, by the user's method or the quickest one."""
+    if method is not None and not isinstance(method, Method):
         raise ValueError(
             f"method is {method!r}, but must be a method of propagation from dqme.methods, "
             "such as dqme.methods.Expm()."
         )
-    method.check(generator)
-    generator.check_size(method.needs_matrix(generator), max_bytes)
-    return method
+    equation = prepare(
+        generator,
+        support,
+        columns=columns,
+        comoving=method is None or method.moves_frame,
+        split=method is not None and method.splits,
+        max_bytes=max_bytes,
+    )
+    equation = dataclasses.replace(equation, source=None)
+    method = default_method(equation, grid, columns, max_bytes) if method is None else method
+    method.check(equation)
+    if method.needs_matrix(equation):
+        check_has_matrix(True, equation.size, max_bytes)
+    return Propagation(equation, method)
 
 
-def _default_method(generator: Generator, max_bytes: float) -> Method:
-    size = generator.space.size
-    if generator.is_constant:
-        if size > _LARGEST_EXPONENTIAL or not fits((size, size), max_bytes):
-            return KrylovPropagation()
-        return Expm() if size <= DENSE_SIZE else Cheapest()
-    if generator.period is not None:
-        return Floquet(generator.period)
-    return Taylor() if generator.is_stepwise else Mixed()
-
-
-def follow(
-    method: Method, generator: Generator, x: Array, grid: TimeGrid, rows: Array | None = None
-) -> Orbit:
-    """Run the method on any `x` and `rows`, real or complex. A failure leaves NaN."""
-    if not generator.is_real:
-        x = x.astype(complex_dtype())
-    # Under a real generator, real and imaginary parts evolve apart, at half the cost.
-    split_x = generator.is_real and jnp.iscomplexobj(x)
-    split_rows = generator.is_real and rows is not None and jnp.iscomplexobj(rows)
-    if split_x:
-        x = jnp.concatenate([x.real, x.imag], axis=1)
-    if split_rows and rows is not None:
-        rows = jnp.concatenate([rows.real, rows.imag])
-
-    saved, final, status = method.propagate(generator, x, grid, rows)
-
-    if split_x:
-        saved, final = _join(saved, axis=2), _join(final, axis=1)
-    if split_rows:
-        saved = _join(saved, axis=1)
-    finite = unless(jnp.isfinite(final).all(), Status.NOT_FINITE)
-    status = first_failure(unless(grid.is_valid(), Status.INVALID_INPUT), status, finite)
-    return Orbit(*nan_unless(status == Status.SUCCESS, (saved, final)), status)
+def support_of(space: Space, state: Array) -> np.ndarray | None:
+    """Return the mask of the coordinates of a user's state, if they are concrete."""
+    if is_traced(state) or not space.has_mirror:
+        return None
+    stored = space.promote((state != 0).astype(np.int8))
+    return None if is_traced(stored) else np.asarray(stored).reshape(-1) != 0
 
 
 def _join(parts: Array, axis: int) -> Array:

@@ -1,22 +1,19 @@
 """Propagation by an expansion in eigenmodes."""
 
-import functools
-
-import jax
+import equinox as eqx
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array
 
 from dqme._compile import full_precision
 from dqme._failure import Status
 from dqme._precision import epsilon
 from dqme.dynamics.grid import TimeGrid
-from dqme.dynamics.method import Method, Orbit
-from dqme.generators.base import Generator
+from dqme.dynamics.method import Method, Solution
 from dqme.linalg.basics import one_norm
 from dqme.linalg.eigenproblems.eig import decompose
 from dqme.linalg.exponentials.semigroup import ragged_orbit
-from dqme.linalg.exponentials.squaring import Restore, restore_nothing
+from dqme.linalg.exponentials.squaring import Restore
+from dqme.prepare import Equation
 
 
 class Eigenmodes(Method):
@@ -25,23 +22,23 @@ class Eigenmodes(Method):
     It refuses at an exceptional point, where the modes are no basis.
     """
 
-    def check(self, generator: Generator) -> None:
-        super().check(generator)
-        if not generator.is_constant:
-            instead = "methods.Taylor()" if generator.is_stepwise else "methods.ODE()"
-            self.refuse("a constant generator, and this one is driven", instead)
+    def check(self, equation: Equation) -> None:
+        super().check(equation)
+        if not equation.is_constant:
+            instead = "methods.Taylor()" if equation.is_affine else "methods.ODE()"
+            self.refuse("a constant equation, and this one is driven", instead)
 
     def propagate(
-        self, generator: Generator, x: Array, grid: TimeGrid, rows: Array | None
-    ) -> Orbit:
-        matrix, elapsed = generator.coordinate_matrix(), grid.times - grid.start
-        restore = generator.space.restore if generator.is_conservative else restore_nothing
+        self, equation: Equation, x: Array, grid: TimeGrid, rows: Array | None
+    ) -> Solution:
+        matrix, elapsed = equation.coordinate_matrix(), grid.times - grid.start
+        restore = equation.projection()
         states, sound = _expand(restore, matrix, x, elapsed)
         status = jnp.where(sound | ~jnp.isfinite(matrix).all(), Status.SUCCESS, Status.DEFECTIVE)
-        return Orbit(states if rows is None else rows @ states, states[-1], status)
+        return Solution(states if rows is None else rows @ states, states[-1], status)
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+@eqx.filter_custom_jvp
 @full_precision
 def _expand(restore: Restore, matrix: Array, x: Array, times: Array) -> tuple[Array, Array]:
     values, right, left = modes = decompose(matrix)
@@ -52,10 +49,11 @@ def _expand(restore: Restore, matrix: Array, x: Array, times: Array) -> tuple[Ar
     return states if jnp.iscomplexobj(x) else states.real, modes.is_sound()
 
 
-@_expand.defjvp
+@_expand.def_jvp
 @full_precision
-def _expand_jvp(restore: Restore, primals: tuple, tangents: tuple) -> tuple:
+def _expand_jvp(primals: tuple, tangents: tuple) -> tuple:
     # Modes have no derivative where eigenvalues repeat, as they often do. The exponential has.
-    states, sound = _expand(restore, *primals)
-    _, change = jax.jvp(lambda a, x, t: ragged_orbit(a, x, t, None, restore)[0], primals, tangents)
-    return (states, sound), (change, np.zeros((), jax.dtypes.float0))
+    def by_exponential(restore: Restore, matrix: Array, x: Array, times: Array) -> Array:
+        return ragged_orbit(matrix, x, times, None, restore)[0]
+
+    return _expand(*primals), (eqx.filter_jvp(by_exponential, primals, tangents)[1], None)

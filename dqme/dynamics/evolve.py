@@ -1,5 +1,6 @@
 """A state in time."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
@@ -9,16 +10,19 @@ from dqme._compile import kernel
 from dqme._failure import raise_on_failure
 from dqme._limits import MAX_BYTES, check_dense_size
 from dqme._printing import Printable
-from dqme.dynamics.driver import choose_method, follow
+from dqme.dynamics.driver import Propagation, plan_propagation, support_of
 from dqme.dynamics.grid import TimeGrid, time_grid
-from dqme.dynamics.method import Method, Orbit
-from dqme.dynamics.taylor import DENSE_SIZE
+from dqme.dynamics.method import Method, Solution
 from dqme.generators.base import Generator
 from dqme.generators.closed import Schrodinger, as_generator
-from dqme.generators.lindblad import Lindblad
+from dqme.generators.lindblad import Lindblad, without_jumps
 from dqme.generators.observables import Expectations, Observables, ObservablesLike, as_observables
 from dqme.generators.spaces import Kets
-from dqme.linalg.basics import adjoint
+from dqme.linalg.basics import adjoint, times_matrix
+from dqme.prepare.equation import check_state_size
+
+# Up to this many levels, a closed system's density matrix goes by the unitary at each time.
+_UNITARY_LEVELS = 400
 
 
 class Evolution(Printable):
@@ -31,6 +35,9 @@ class Evolution(Printable):
             the observables were a dict; None if there were none.
         final_state: The state at the last time.
         status: A `Status`: 0 on success. After a failure all the numbers are NaN.
+        method: The method that ran. Where the choice depends on traced numbers, it stands for
+            both `Expm` and `Taylor`.
+        steps: How many steps it took. One exponential for all the times counts as one.
     """
 
     times: Float[Array, " times"]
@@ -38,6 +45,8 @@ class Evolution(Printable):
     expects: Expectations | None
     final_state: Inexact[Array, "..."]
     status: Int[Array, ""]
+    method: Method | None = None
+    steps: Int[Array, ""] | None = None
 
 
 def evolve(
@@ -69,9 +78,10 @@ def evolve(
     >>> print(result.expects["z"].real.round(9) + 0)
     [ 1.   0.  -0.5]
     """
-    generator, initial = as_generator(generator).with_state(state, "state")
-    if isinstance(generator, Schrodinger) and initial.ndim == 2 and len(initial) > DENSE_SIZE:
-        generator = Lindblad(generator.hamiltonian)  # cheaper than a unitary for each time
+    generator = as_generator(generator).sized_for(state, "state")
+    initial = generator.space.as_state(state, "state")
+    if isinstance(generator, Schrodinger) and initial.ndim == 2 and len(initial) > _UNITARY_LEVELS:
+        generator = Lindblad(generator.hamiltonian)
     space, grid = generator.space, time_grid(times, t0)
     measured = as_observables(observables, space)
     keep = measured is None if save_states is None else bool(save_states)
@@ -79,57 +89,89 @@ def evolve(
         shape = initial.shape if isinstance(space, Kets) else space.shape
         remedy = "Pass observables, or fewer times."
         check_dense_size((len(grid.times), *shape), "The saved states", remedy, max_bytes)
-    method = choose_method(method, generator, max_bytes)
-    result = _evolve(generator, initial, grid, measured, method, keep, space.is_physical(initial))
+    check_state_size(space, max_bytes)
+    physical = space.is_physical(initial)
+    if (
+        method is None
+        and initial.ndim == 1
+        and (closed := without_jumps(generator)) is not generator
+    ):
+        generator, columns, solve = closed, 1, _evolve_pure
+        support = support_of(closed.space, initial)
+    elif isinstance(space, Kets):
+        columns, solve = len(initial) ** (initial.ndim - 1), _evolve_closed
+        support = support_of(space, initial) if initial.ndim == 1 else None
+    else:
+        columns, solve, support = 2 - physical, _evolve_open, support_of(space, initial)
+    propagation = plan_propagation(generator, method, grid, support, columns, max_bytes)
+    result = _evolve(solve, propagation, initial, grid, measured, keep, physical)
     raise_on_failure(result.status, result)
     return result
 
 
 @kernel
 def _evolve(
-    generator: Generator,
+    solve: Callable,
+    propagation: Propagation,
     state: Array,
     grid: TimeGrid,
     observables: Observables | None,
-    method: Method,
     keep: bool,
     physical: bool,
 ) -> Evolution:
-    space, operators = generator.space, None if observables is None else observables.operators
-    if isinstance(space, Kets):
-        orbit, expects = _evolve_closed(generator, state, grid, observables, method)
-    else:
-        x = space.encode(space.promote(state))[:, None]
-        rows = None if operators is None else space.rows(operators)
-        saved, final, status = follow(
-            method, generator, x.real if physical else x, grid, None if keep else rows
-        )
-        saved = saved[..., 0]
-        expects = rows @ saved.T if keep and rows is not None else saved.T
-        orbit = Orbit(space.decode(saved) if keep else saved, space.decode(final[:, 0]), status)
+    solution, expects = solve(propagation, state, grid, observables, keep, physical)
     return Evolution(
         times=grid.times,
-        states=orbit.saved if keep else None,
+        states=solution.saved if keep else None,
         expects=None if observables is None else observables.label(expects),
-        final_state=orbit.final,
-        status=jnp.asarray(orbit.status),
+        final_state=solution.final,
+        status=jnp.asarray(solution.status),
+        method=propagation.method,
+        steps=jnp.int32(solution.steps),
     )
 
 
-def _evolve_closed(
-    generator: Generator,
+def _evolve_open(
+    propagation: Propagation,
     state: Array,
     grid: TimeGrid,
     observables: Observables | None,
-    method: Method,
-) -> tuple[Orbit, Any]:
-    """Return the states and the expectation values, without a d² × d² matrix."""
+    keep: bool,
+    physical: bool,
+) -> tuple[Solution, Any]:
+    """Return the states and the expectation values, which are linear in the coordinates."""
+    space = propagation.space
+    x = space.encode(space.promote(state))[:, None]
+    rows = None if observables is None else space.rows(observables.operators)
+    solution = propagation.follow(x.real if physical else x, grid, None if keep else rows)
+    saved, final = solution.saved[..., 0], space.read(space.decode(solution.final[:, 0]))
+    expects = times_matrix(rows, saved.T) if keep and rows is not None else saved.T
+    states = space.read(space.decode(saved)) if keep else saved
+    return solution._replace(saved=states, final=final), expects
+
+
+def _evolve_closed(
+    propagation: Propagation,
+    state: Array,
+    grid: TimeGrid,
+    observables: Observables | None,
+    *_: bool,
+) -> tuple[Solution, Any]:
+    """Return the same without a d² × d² matrix."""
     if state.ndim == 1:
-        saved, _, status = follow(method, generator, state[:, None], grid)
-        states = saved[..., 0]
+        solution = propagation.follow(state[:, None], grid)
+        states = solution.saved[..., 0]
         expects = None if observables is None else observables.in_kets(states.T)
     else:
-        unitaries, _, status = follow(method, generator, jnp.eye(len(state)), grid)
-        states = unitaries @ state @ adjoint(unitaries)
+        solution = propagation.follow(jnp.eye(len(state)), grid)
+        states = solution.saved @ state @ adjoint(solution.saved)
         expects = None if observables is None else observables.in_matrices(states)
-    return Orbit(states, states[-1], status), expects
+    return solution._replace(saved=states, final=states[-1]), expects
+
+
+def _evolve_pure(*arguments: Any) -> tuple[Solution, Any]:
+    """Return the same as density matrices, from a ket."""
+    solution, expects = _evolve_closed(*arguments)
+    states = solution.saved[:, :, None] * solution.saved[:, None].conj()
+    final = jnp.outer(solution.final, solution.final.conj())
+    return solution._replace(saved=states, final=final), expects

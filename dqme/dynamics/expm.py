@@ -2,14 +2,14 @@
 
 from jaxtyping import Array
 
+from dqme._failure import Status, unless
 from dqme.dynamics.grid import TimeGrid
-from dqme.dynamics.linear_map import MatrixMap, limit_status
-from dqme.dynamics.method import Orbit, StepwiseMethod
+from dqme.dynamics.method import Solution, StepwiseMethod
 from dqme.dynamics.segments import Segment, march
-from dqme.generators.base import Generator
 from dqme.linalg.basics import matmul, one_norm
 from dqme.linalg.exponentials.semigroup import ragged_orbit, uniform_orbit
 from dqme.linalg.exponentials.squaring import LARGEST_NORM, expm1
+from dqme.prepare import Equation
 
 
 class Expm(StepwiseMethod):
@@ -21,24 +21,31 @@ class Expm(StepwiseMethod):
     """
 
     def propagate(
-        self, generator: Generator, x: Array, grid: TimeGrid, rows: Array | None
-    ) -> Orbit:
-        if not generator.is_constant:
-            return march(generator, x, grid, rows, _cross, dense=True)
-        matrix = generator.coordinate_matrix()
-        restore = generator.restorer(matrix)
+        self, equation: Equation, x: Array, grid: TimeGrid, rows: Array | None
+    ) -> Solution:
+        if not equation.is_constant:
+            return march(equation.ready(dense=True), x, grid, rows, _cross)
+        matrix = equation.coordinate_matrix()
+        restore = equation.projection(matrix)
         times, count = grid.times, len(grid.times)
         too_long = one_norm(matrix) * (times[-1] - grid.start) >= LARGEST_NORM
-        status = limit_status(too_long)
+        status = unless(~too_long, Status.STEP_LIMIT)
         if not grid.uniform:
-            return Orbit(*ragged_orbit(matrix, x, times - grid.start, rows, restore), status)
+            return Solution(*ragged_orbit(matrix, x, times - grid.start, rows, restore), status)
         if grid.t0 is not None:
             x = x + matmul(expm1(matrix * (times[0] - grid.t0), restore), x)
         if count == 1:
-            return Orbit((x if rows is None else matmul(rows, x))[None], x, status)
+            return Solution((x if rows is None else matmul(rows, x))[None], x, status)
         increment = expm1(matrix * ((times[-1] - times[0]) / (count - 1)), restore)
-        return Orbit(*uniform_orbit(increment, x, count, rows, restore), status)
+        return Solution(*uniform_orbit(increment, x, count, rows, restore), status)
 
 
-def _cross(segment: Segment, x: Array) -> tuple[Array, Array]:
-    return MatrixMap(segment.generator, segment.middle).wait(segment.length, x)
+def exponentiate(equation: Equation, exponent: Array, x: Array) -> tuple[Array, Array]:
+    """Return exp(exponent) x, keeping what the equation conserves, and a `Status`."""
+    x = x + matmul(expm1(exponent, equation.projection(exponent)), x)
+    return x, unless(~(one_norm(exponent) >= LARGEST_NORM), Status.STEP_LIMIT)
+
+
+def _cross(segment: Segment, x: Array) -> tuple[Array, Array, int]:
+    matrix = segment.equation.coordinate_matrix(segment.middle)
+    return *exponentiate(segment.equation, segment.length * matrix, x), 1

@@ -11,10 +11,10 @@ from jaxtyping import Array
 from dqme._checks import as_count
 from dqme._failure import Status
 from dqme.dynamics.grid import TimeGrid
-from dqme.dynamics.method import Method, Orbit
+from dqme.dynamics.method import Method, Solution
 from dqme.dynamics.segments import Segment, march
-from dqme.generators.base import Generator
 from dqme.linalg.basics import matmul
+from dqme.prepare import Equation
 
 
 class FixedSteps(Method):
@@ -30,20 +30,20 @@ class FixedSteps(Method):
             raise ValueError(f"order is {self.order!r}, but must be one of {self.orders}.")
 
     @abc.abstractmethod
-    def step(self, generator: Generator, t: Array, dt: Array, x: Array) -> Array:
+    def step(self, equation: Equation, t: Array, dt: Array, x: Array) -> Array:
         """Take `x` from `t` to `t + dt`."""
 
     def propagate(
-        self, generator: Generator, x: Array, grid: TimeGrid, rows: Array | None
-    ) -> Orbit:
-        return march(generator, x, grid, rows, self._cross, dense=True)
+        self, equation: Equation, x: Array, grid: TimeGrid, rows: Array | None
+    ) -> Solution:
+        return march(equation.ready(dense=True), x, grid, rows, self._cross)
 
-    def _cross(self, segment: Segment, x: Array) -> tuple[Array, Array]:
-        generator, dt = segment.generator, segment.length / self.steps
-        if generator.is_stepwise:  # every step is then the same matrix
-            matrix = self.step(generator, segment.start, dt, jnp.eye(len(x), dtype=x.dtype))
+    def _cross(self, segment: Segment, x: Array) -> tuple[Array, Array, int]:
+        equation, dt = segment.equation, segment.length / self.steps
+        if equation.is_stepwise:  # every step is then the same matrix
+            matrix = self.step(equation, segment.start, dt, jnp.eye(len(x), dtype=x.dtype))
             x = jax.lax.fori_loop(0, self.steps, lambda _, x: matmul(matrix, x), x)
         else:
-            step = jax.checkpoint(lambda i, x: self.step(generator, segment.start + i * dt, dt, x))
+            step = jax.checkpoint(lambda i, x: self.step(equation, segment.start + i * dt, dt, x))
             x = jax.lax.fori_loop(0, self.steps, step, x)
-        return x, jnp.int32(Status.SUCCESS)
+        return x, jnp.int32(Status.SUCCESS), self.steps

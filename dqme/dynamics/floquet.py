@@ -8,14 +8,12 @@ from jaxtyping import Array, ArrayLike, Float
 
 from dqme._checks import as_nonnegative
 from dqme._failure import Status, first_failure, unless
-from dqme._precision import epsilon
 from dqme.dynamics.grid import TimeGrid
-from dqme.dynamics.method import Method, Orbit
-from dqme.dynamics.mixed import Mixed
+from dqme.dynamics.method import Method, Solution
+from dqme.dynamics.ode import Adaptive
 from dqme.dynamics.taylor import Taylor
-from dqme.generators.base import Generator
 from dqme.linalg.exponentials.semigroup import powers
-from dqme.linalg.exponentials.squaring import restore_nothing
+from dqme.prepare import Equation
 from dqme.signals.periodic import has_period
 
 
@@ -36,8 +34,8 @@ class Floquet(Method):
         self.period = as_nonnegative(period, "period", strictly=True)
 
     def propagate(
-        self, generator: Generator, x: Array, grid: TimeGrid, rows: Array | None
-    ) -> Orbit:
+        self, equation: Equation, x: Array, grid: TimeGrid, rows: Array | None
+    ) -> Solution:
         period, identity = self.period, jnp.eye(len(x), dtype=x.dtype)
         offset = split_periods(grid.start, period)[1]
         whole, rest = split_periods(grid.times - grid.start, period)
@@ -45,19 +43,19 @@ class Floquet(Method):
         reached = offset + jnp.append(rest, period)
         wraps = reached > period
         legs = jnp.stack([jnp.where(wraps, period, reached), jnp.where(wraps, reached - period, 0)])
-        maps, status = jax.vmap(lambda t0, times: within_period(generator, identity, t0, times))(
-            jnp.stack([offset, 0]), legs
-        )
+        maps, status, steps = jax.vmap(
+            lambda t0, times: within_period(equation, identity, t0, times)
+        )(jnp.stack([offset, 0]), legs)
         maps = maps[1] @ maps[0]
-        restore = generator.space.restore if generator.is_conservative else restore_nothing
+        restore = equation.projection()
         stacked = jnp.repeat(x[:, None], len(whole), axis=1)
         states = maps[:-1] @ powers(restore(maps[-1] - identity), stacked, whole, restore).swapaxes(
             0, 1
         )
         status = first_failure(
-            unless(has_period(generator, period), Status.NOT_PERIODIC), status.max()
+            unless(has_period(equation, period), Status.NOT_PERIODIC), status.max()
         )
-        return Orbit(states if rows is None else rows @ states, states[-1], status)
+        return Solution(states if rows is None else rows @ states, states[-1], status, steps.sum())
 
 
 def split_periods(times: Array, period: Array) -> tuple[Array, Array]:
@@ -68,9 +66,13 @@ def split_periods(times: Array, period: Array) -> tuple[Array, Array]:
     return whole, rest + jax.lax.stop_gradient(jnp.clip(rest, 0, period) - rest)
 
 
-def within_period(generator: Generator, x: Array, t0: Any, times: Array) -> tuple[Array, Array]:
-    """Return `x` at times in any order, and a `Status`, as accurately as powers of it need."""
-    method = Taylor() if generator.is_stepwise else Mixed(max(1e-13, 8 * epsilon()))
+def within_period(equation: Equation, x: Array, t0: Any, times: Array) -> tuple[Array, ...]:
+    """Return `x` at times in any order as accurately as powers need, a `Status` and the steps."""
+    method = Taylor(1e-14) if equation.is_affine else Adaptive(1e-13)
     order = jnp.argsort(jax.lax.stop_gradient(times))
-    orbit = method.propagate(generator, x, TimeGrid(times[order], jnp.asarray(t0), False), None)
-    return orbit.saved[jnp.argsort(order)], jnp.asarray(orbit.status)
+    solution = method.propagate(equation, x, TimeGrid(times[order], jnp.asarray(t0), False), None)
+    return (
+        solution.saved[jnp.argsort(order)],
+        jnp.asarray(solution.status),
+        jnp.asarray(solution.steps),
+    )

@@ -1,68 +1,68 @@
 """Propagation in Krylov spaces."""
 
-import functools
-from typing import Any
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
 from dqme._compile import full_precision
+from dqme._failure import Status, unless
 from dqme.dynamics.grid import TimeGrid
-from dqme.dynamics.linear_map import ActionMap, limit_status
-from dqme.dynamics.method import Orbit, StepwiseMethod
+from dqme.dynamics.method import Solution, StepwiseMethod
 from dqme.dynamics.segments import Segment, march
-from dqme.generators.base import Generator
+from dqme.dynamics.taylor import Taylor
 from dqme.linalg.exponentials.krylov import krylov_orbit
 from dqme.linalg.systems.arnoldi import KrylovOptions
+from dqme.prepare import Equation
 
 
 class KrylovPropagation(KrylovOptions, StepwiseMethod):
     """The part of `methods.Krylov` that evolves a state."""
 
-    def needs_matrix(self, generator: Generator) -> bool:
+    moves_frame = True
+
+    def needs_matrix(self, equation: Equation) -> bool:
         return False
 
     def propagate(
-        self, generator: Generator, x: Array, grid: TimeGrid, rows: Array | None
-    ) -> Orbit:
-        return _propagate(generator, x, grid, rows, options=jax.lax.stop_gradient(self))
+        self, equation: Equation, x: Array, grid: TimeGrid, rows: Array | None
+    ) -> Solution:
+        return _propagate(equation, x, grid, rows, options=jax.lax.stop_gradient(self))
 
 
 def _in_krylov_spaces(
-    generator: Generator, t: Array, x: Array, times: Array, rows: Array | None, options: Any
-) -> Orbit:
-    frozen = generator.frozen(t)
+    equation: Equation, t: Array, x: Array, times: Array, rows: Array | None, options: KrylovOptions
+) -> Solution:
+    operators = equation.at(t)
 
-    def follow(column: Array) -> tuple[Array, Array, Array]:
-        return krylov_orbit(lambda v: frozen.apply_coordinates(t, v), column, times, rows, options)
+    def apply(x: Array) -> Array:
+        return equation.from_real(operators([equation.to_real(x)]))
 
-    saved, final, sufficed = jax.lax.map(follow, x.T)
-    return Orbit(jnp.moveaxis(saved, 0, -1), final.T, limit_status(~sufficed.all()))
+    saved, final, sufficed, steps = jax.lax.map(
+        lambda column: krylov_orbit(apply, column, times, rows, options), x.T
+    )
+    status = unless(sufficed.all(), Status.STEP_LIMIT)
+    return Solution(jnp.moveaxis(saved, 0, -1), final.T, status, steps.max())
 
 
 @eqx.filter_custom_jvp
 def _propagate(
-    generator: Generator, x: Array, grid: TimeGrid, rows: Array | None, *, options: KrylovOptions
-) -> Orbit:
-    if generator.is_constant:
-        return _in_krylov_spaces(generator, grid.start, x, grid.times - grid.start, rows, options)
+    equation: Equation, x: Array, grid: TimeGrid, rows: Array | None, *, options: KrylovOptions
+) -> Solution:
+    equation = equation.ready()
+    if equation.is_constant:
+        return _in_krylov_spaces(equation, grid.start, x, grid.times - grid.start, rows, options)
 
-    def cross(segment: Segment, x: Array) -> tuple[Array, Any]:
+    def cross(segment: Segment, x: Array) -> tuple:
         length = segment.length[None]
-        return _in_krylov_spaces(segment.generator, segment.middle, x, length, None, options)[1:]
+        return _in_krylov_spaces(segment.equation, segment.middle, x, length, None, options)[1:]
 
-    return march(generator, x, grid, rows, cross, dense=False)
+    return march(equation, x, grid, rows, cross)
 
 
 @_propagate.def_jvp
 @full_precision
 def _propagate_jvp(primals: tuple, tangents: tuple, *, options: KrylovOptions) -> tuple:
     # A space that is fitted to the state says nothing of where a derivative goes, and has one
-    # dimension for a stationary state. A Taylor series of fixed degree is exact for both.
-    def cross(segment: Segment, x: Array) -> tuple[Array, Array]:
-        return ActionMap(segment.generator, segment.middle).advance(segment.length, x)
-
-    by_series = functools.partial(march, cross=cross, dense=False)
-    return eqx.filter_jvp(by_series, primals, tangents)
+    # dimension for a stationary state.
+    return eqx.filter_jvp(Taylor().propagate, primals, tangents)

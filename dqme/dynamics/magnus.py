@@ -5,10 +5,10 @@ import math
 import equinox as eqx
 from jaxtyping import Array
 
+from dqme.dynamics.expm import exponentiate
 from dqme.dynamics.fixed_steps import FixedSteps
-from dqme.dynamics.linear_map import exponentiate
-from dqme.generators.base import Generator
 from dqme.linalg.basics import matmul
+from dqme.prepare import Equation
 
 
 class Magnus(FixedSteps):
@@ -25,12 +25,12 @@ class Magnus(FixedSteps):
     order: int = eqx.field(static=True, default=4)
     orders = (2, 4)
 
-    def step(self, generator: Generator, t: Array, dt: Array, x: Array) -> Array:
+    def step(self, equation: Equation, t: Array, dt: Array, x: Array) -> Array:
         if self.order == 2:
-            return exponentiate(generator, dt * generator.coordinate_matrix(t + dt / 2), x)[0]
+            return exponentiate(equation, dt * equation.coordinate_matrix(t + dt / 2), x)[0]
         offset = math.sqrt(3) / 6
         early, late = (
-            dt * generator.coordinate_matrix(t + (0.5 + s) * dt) for s in (-offset, offset)
+            dt * equation.coordinate_matrix(t + (0.5 + s) * dt) for s in (-offset, offset)
         )
         exponent = (early + late) / 2 + offset / 2 * (matmul(late, early) - matmul(early, late))
-        return exponentiate(generator, exponent, x)[0]
+        return exponentiate(equation, exponent, x)[0]

@@ -1,17 +1,18 @@
 """What `evolve` asks of a method."""
 
 import abc
-from typing import NamedTuple, NoReturn
+from typing import Any, ClassVar, NamedTuple, NoReturn
 
+import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
 from dqme._failure import Status
 from dqme._printing import Printable
 from dqme.dynamics.grid import TimeGrid
-from dqme.generators.base import Generator
+from dqme.prepare import Equation
 
 
-class Orbit(NamedTuple):
+class Solution(NamedTuple):
     """A block of k columns followed in time."""
 
     saved: Array
@@ -19,18 +20,24 @@ class Orbit(NamedTuple):
     final: Array
     """x at the last time, shape (n, k)."""
     status: ArrayLike = Status.SUCCESS
+    steps: ArrayLike = 1
 
 
 class Method(Printable):
     """An algorithm for propagation in time."""
 
-    def check(self, generator: Generator) -> None:
+    moves_frame: ClassVar[bool] = False
+    """Whether it gains from a frame in which the equation is slower."""
+    splits: ClassVar[bool] = False
+    """Whether it needs the terms that were added to make the equation."""
+
+    def check(self, equation: Equation) -> None:
         """Raise `ValueError`, naming a method that does apply, if this one does not."""
-        if not generator.is_linear:
+        if not equation.is_linear:
             self.refuse("a linear generator", "methods.ODE()")
 
-    def needs_matrix(self, generator: Generator) -> bool:
-        """Return whether it builds the generator's matrix however large that is."""
+    def needs_matrix(self, equation: Equation) -> bool:
+        """Return whether it builds the equation's matrix however large that is."""
         return True
 
     def refuse(self, needs: str, instead: str) -> NoReturn:
@@ -41,19 +48,34 @@ class Method(Printable):
 
     @abc.abstractmethod
     def propagate(
-        self, generator: Generator, x: Array, grid: TimeGrid, rows: Array | None
-    ) -> Orbit:
+        self, equation: Equation, x: Array, grid: TimeGrid, rows: Array | None
+    ) -> Solution:
         """Follow the coordinates `x`, shape (n, k), from `grid.start` through `grid.times`.
 
-        `x` and `rows` are real if the generator is, and complex otherwise.
+        `x` and `rows` are real if the equation is, and complex otherwise.
         """
 
 
 class StepwiseMethod(Method):
-    """A method for generators that are constant between the edges of their signals."""
+    """A method for equations that are constant between the edges of their signals."""
 
-    def check(self, generator: Generator) -> None:
-        super().check(generator)
-        if not generator.is_stepwise:
+    def check(self, equation: Equation) -> None:
+        super().check(equation)
+        if not equation.is_stepwise:
             needs = "a constant or piecewise-constant generator, and this one has a smooth signal"
-            self.refuse(needs, "methods.ODE() or methods.Magnus(steps)")
+            self.refuse(needs, "methods.Taylor()" if equation.is_affine else "methods.ODE()")
+
+
+def series_cost(equation: Equation, radians: Any, columns: int) -> Array:
+    """Return roughly the nanoseconds that a Taylor series takes over so many radians."""
+    return (4.5 * radians + 10) * (columns * (equation.cost + 2 * equation.real_size) + 400)
+
+
+def product_cost(equation: Equation) -> float:
+    """Return the same for a product of two of the equation's matrices."""
+    return 1000 + equation.size**3 * (0.08 if equation.is_real else 0.6)
+
+
+def exponential_cost(equation: Equation, radians: Array) -> Array:
+    """Return the same for an exponential."""
+    return 10_000 + (8 + jnp.log2(1 + radians)) * product_cost(equation)

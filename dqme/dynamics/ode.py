@@ -5,6 +5,7 @@ through host callbacks, has no one adjoint that is quick to compile in both mode
 the error of the state alone, which leaves derivatives unchecked wherever the state is at rest.
 """
 
+import functools
 import math
 from typing import Any, NamedTuple
 
@@ -16,23 +17,23 @@ import optimistix as optx
 from jaxtyping import Array, ArrayLike, Float
 
 from dqme._checks import as_count, as_nonnegative
-from dqme._failure import Status
+from dqme._compile import full_precision
+from dqme._failure import Status, unless
 from dqme._precision import epsilon
+from dqme.dynamics.expm import exponentiate
 from dqme.dynamics.grid import TimeGrid
-from dqme.dynamics.linear_map import limit_status, linear_map
-from dqme.dynamics.method import Method, Orbit
+from dqme.dynamics.method import Method, Solution
 from dqme.dynamics.segments import Segment, march
-from dqme.generators.base import Generator
 from dqme.linalg.basics import magnitude, probes
-from dqme.linalg.loops import bounded_while
-from dqme.signals.pieces import timescale
+from dqme.linalg.loops import batch_any, bounded_while, run_if
+from dqme.prepare import Equation
+from dqme.signals.base import Elementary
+from dqme.signals.pieces import find
 
-# Up to this many coordinates, building the matrix at every stage beats the generator's action.
-_DENSE_SIZE = 100
-# A varying generator takes at least this many steps over the whole span.
-_FEWEST_STEPS = 32
 # The probe column serves derivatives, which are held less tightly than values.
-_PROBE_SLACK = 10
+_PROBE_FACTOR = 10
+# Up to this many coordinates, a wait is crossed by an exponential.
+_LARGEST_EXPONENTIAL = 400
 
 
 class Stepping(NamedTuple):
@@ -40,6 +41,13 @@ class Stepping(NamedTuple):
 
     x: Array
     step: Array
+
+
+class _Setting(NamedTuple):
+    span: Array
+    factors: Array
+    """For each column, the factor on its tolerance."""
+    differentiable: bool
 
 
 class _Progress(NamedTuple):
@@ -94,69 +102,52 @@ class ODE(Method):
         )
         self.max_steps = as_count(max_steps, "max_steps")
 
-    def check(self, generator: Generator) -> None:
+    def check(self, equation: Equation) -> None:
         """Accept every generator."""
 
-    def needs_matrix(self, generator: Generator) -> bool:
+    def needs_matrix(self, equation: Equation) -> bool:
         return isinstance(self.solver, diffrax.AbstractImplicitSolver)
 
     def propagate(
-        self, generator: Generator, x: Array, grid: TimeGrid, rows: Array | None
-    ) -> Orbit:
+        self, equation: Equation, x: Array, grid: TimeGrid, rows: Array | None
+    ) -> Solution:
+        return _solve(self, equation, x, grid, rows)
+
+    def solve(
+        self, equation: Equation, x: Array, grid: TimeGrid, rows: Array | None, differentiable: bool
+    ) -> Solution:
+        """Do the work of `propagate`, in loops that are quicker if it is not `differentiable`."""
         n, k = x.shape
-        dense = generator.is_linear and n <= _DENSE_SIZE * min(k, 4)
         # A derivative evolves in directions that the state need not visit. A generic extra
         # column visits them all, and its error is controlled along with the state's.
-        probed = generator.is_linear and k < n
-        if probed:
+        if differentiable and equation.is_linear and k < n:
             x = jnp.concatenate([x, probes(n, 1)], axis=1)
         span = jax.lax.stop_gradient(grid.times[-1] - grid.start)
-        slack = jnp.ones(x.shape[1]).at[k:].set(_PROBE_SLACK)
-
-        def cross(segment: Segment, carry: Stepping) -> tuple[Stepping, Array]:
-            return self.cross(segment, carry, dense, span, slack)
-
+        setting = _Setting(span, jnp.ones(x.shape[1]).at[k:].set(_PROBE_FACTOR), differentiable)
+        cross = functools.partial(self.cross, setting=setting)
         start = Stepping(x, jnp.asarray(jnp.inf, span.dtype))
-        return march(
-            generator, start, grid, rows, cross, dense=dense, coordinates=lambda c: c.x[:, :k]
-        )
+        return march(equation.ready(), start, grid, rows, cross, lambda carry: carry.x[:, :k])
 
     def cross(
-        self,
-        segment: Segment,
-        carry: Stepping,
-        dense: bool,
-        span: Array,
-        slack: Array,
-        wanted: ArrayLike = True,
-    ) -> tuple[Stepping, Array]:
+        self, segment: Segment, carry: Stepping, setting: _Setting, wanted: ArrayLike = True
+    ) -> tuple[Stepping, Array, Array]:
         """Integrate over one segment, if `wanted`.
 
         The variable is the fraction of the segment, so the length enters as a factor, and the
         derivative with respect to an edge is that of a smooth equation.
         """
-        is_complex = jnp.iscomplexobj(carry.x)
-
-        def to_real(x: Array) -> Array:
-            return jnp.concatenate([x.real, x.imag]) if is_complex else x
-
-        def from_real(y: Array) -> Array:
-            return jax.lax.complex(*jnp.split(y, 2)) if is_complex else y
 
         def slope(fraction: Any, y: Array, segment: Segment) -> Array:
-            t = segment.start + fraction * segment.length
-            return segment.length * to_real(linear_map(segment.generator, t, dense)(from_real(y)))
+            operators = segment.equation.at(segment.start + fraction * segment.length)
+            return segment.length * jax.vmap(lambda column: operators([column]), 1, 1)(y)
 
-        length = jax.lax.stop_gradient(segment.length)
-        length = jnp.where(length > 0, length, 1)
-        pace = timescale(segment.generator)
-        varies = jnp.isfinite(pace) | (not segment.generator.is_linear)
-        longest = jnp.where(varies, jnp.minimum(pace, span / _FEWEST_STEPS), jnp.inf)
+        equation, length = segment.equation, jax.lax.stop_gradient(segment.length)
+        length, longest = jnp.where(length > 0, length, 1), equation.longest_step(setting.span)
         if self.max_step is not None:
             longest = jnp.minimum(longest, jax.lax.stop_gradient(self.max_step))
         longest = jnp.where(segment.length > 0, longest / length, 1)
 
-        term, solver, y = diffrax.ODETerm(slope), self._ready_solver(), to_real(carry.x)
+        term, solver, y = diffrax.ODETerm(slope), self._ready_solver(), equation.to_real(carry.x)
         adaptive = isinstance(solver, diffrax.AbstractAdaptiveSolver)
 
         def unfinished(now: _Progress) -> Array:
@@ -169,7 +160,9 @@ class ODE(Method):
             y, error, _, state, outcome = solver.step(
                 term, now.fraction, end, now.y, segment, now.solver_state, False
             )
-            ratio = self._error_ratio(now.y, y, error, slack) if adaptive else jnp.zeros(())
+            ratio = (
+                self._error_ratio(now.y, y, error, setting.factors) if adaptive else jnp.zeros(())
+            )
             ratio = jnp.where(outcome == diffrax.RESULTS.successful, ratio, jnp.inf)
             accept = (ratio <= 1) & unfinished(now)
             factor = jnp.clip(0.85 * ratio ** (-1 / (solver.error_order(term) or 1)), 0.1, 10)
@@ -191,16 +184,22 @@ class ODE(Method):
         zero = jnp.zeros_like(length)
         state = solver.init(term, zero, zero + 1, y, segment)
         begin = _Progress(jnp.where(wanted, zero, 1), y, first, state, jnp.int32(0))
-        end = bounded_while(unfinished, attempt, begin, (math.ceil(self.max_steps ** (1 / 3)),) * 3)
+        if setting.differentiable:
+            levels = (math.ceil(self.max_steps ** (1 / 3)),) * 3
+            end = bounded_while(unfinished, attempt, begin, levels)
+        else:
+            end = jax.lax.while_loop(lambda now: batch_any(unfinished(now)), attempt, begin)
         broke = (end.fraction < 1) & (end.attempts < self.max_steps)
-        status = jnp.where(broke, Status.NOT_FINITE, limit_status(end.fraction < 1))
+        status = jnp.where(broke, Status.NOT_FINITE, unless(end.fraction >= 1, Status.STEP_LIMIT))
         step = jnp.where((segment.length > 0) & wanted, end.step * length, carry.step)
-        return Stepping(from_real(end.y), step), status
+        return Stepping(equation.from_real(end.y), step), status, end.attempts
 
-    def _error_ratio(self, before: Array, after: Array, error: Any, slack: Array) -> Array:
+    def _error_ratio(self, before: Array, after: Array, error: Any, factors: Array) -> Array:
         """Return the largest error over what is allowed, or infinity if it is not a number."""
         size = jnp.maximum(magnitude(before), magnitude(after))
-        allowed = slack * jax.lax.stop_gradient(self.atol * _column_sizes(size) + self.rtol * size)
+        allowed = factors * jax.lax.stop_gradient(
+            self.atol * _column_sizes(size) + self.rtol * size
+        )
         ratios = magnitude(error) / allowed
         return jnp.where(jnp.isfinite(ratios).all(), ratios.max(), jnp.inf)
 
@@ -220,6 +219,48 @@ class ODE(Method):
                 )
             solver = eqx.tree_at(lambda s: s.root_finder, solver, finder)
         return solver
+
+
+class Adaptive(ODE):
+    """Eighth-order adaptive steps where the equation varies, and an exponential where it does not.
+
+    It is the default for an equation that is no sum of signals times constant terms.
+    """
+
+    def __init__(self, rtol: float = 1e-10):
+        super().__init__(diffrax.Dopri8(), rtol=max(rtol, 16 * epsilon()))
+
+    def cross(
+        self, segment: Segment, carry: Stepping, setting: _Setting, wanted: ArrayLike = True
+    ) -> tuple[Stepping, Array, Array]:
+        equation = segment.equation
+        can_rest = any(signal.can_rest for signal in find(equation, Elementary))
+        if equation.has_explicit_time or not can_rest or equation.size > _LARGEST_EXPONENTIAL:
+            return super().cross(segment, carry, setting)
+        resting = jnp.isinf(equation.timescale())
+
+        def wait(x: Array) -> tuple[Array, Array]:
+            duration = jnp.where(resting, segment.length, 0)
+            return exponentiate(equation, duration * equation.coordinate_matrix(segment.middle), x)
+
+        x, waited = run_if(resting, wait, lambda x: (x, jnp.int32(0)), carry.x)
+        carry, status, steps = super().cross(segment, carry._replace(x=x), setting, ~resting)
+        return carry, jnp.where(resting, waited, status), steps + resting
+
+
+@eqx.filter_custom_jvp
+@full_precision
+def _solve(method: ODE, *problem: Any) -> Solution:
+    return method.solve(*problem, differentiable=False)  # type: ignore[misc]
+
+
+@_solve.def_jvp
+@full_precision
+def _solve_jvp(primals: tuple, tangents: tuple) -> tuple:
+    def solve(method: ODE, *problem: Any) -> Solution:
+        return method.solve(*problem, differentiable=True)  # type: ignore[misc]
+
+    return eqx.filter_jvp(solve, primals, tangents)
 
 
 def _column_sizes(y: Array) -> Array:

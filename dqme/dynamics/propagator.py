@@ -9,11 +9,10 @@ from dqme._checks import as_real
 from dqme._compile import kernel
 from dqme._failure import raise_on_failure
 from dqme._limits import MAX_BYTES
-from dqme.dynamics.driver import choose_method, follow
-from dqme.dynamics.expm import Expm
+from dqme.dynamics.driver import Propagation, plan_propagation
 from dqme.dynamics.grid import TimeGrid, time_grid
 from dqme.dynamics.method import Method
-from dqme.generators.base import Generator
+from dqme.generators.base import Generator, check_has_matrix
 from dqme.generators.closed import as_generator
 
 
@@ -35,15 +34,16 @@ def propagator(
     True
     """
     generator = as_generator(generator)
-    generator.check_dense(max_bytes)
+    size = generator.space.size
+    check_has_matrix(generator.is_linear, size, max_bytes)
     grid = time_grid(as_real(time, "time", 0), t0, "time")
-    method = Expm() if method is None and generator.is_constant else method
-    matrix, status = _propagator(generator, grid, choose_method(method, generator, max_bytes))
+    propagation = plan_propagation(generator, method, grid, None, size, max_bytes)
+    matrix, status = _propagator(propagation, grid)
     raise_on_failure(status, matrix)
     return matrix
 
 
 @kernel
-def _propagator(generator: Generator, grid: TimeGrid, method: Method) -> tuple[Array, ArrayLike]:
-    orbit = follow(method, generator, jnp.eye(generator.space.size), grid)
-    return generator.space.decode_map(orbit.final), orbit.status
+def _propagator(propagation: Propagation, grid: TimeGrid) -> tuple[Array, ArrayLike]:
+    solution = propagation.follow(jnp.eye(propagation.space.size), grid)
+    return propagation.space.decode_map(solution.final), solution.status

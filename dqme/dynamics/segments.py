@@ -7,25 +7,25 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike
 
 from dqme._failure import Status
 from dqme.dynamics.grid import TimeGrid
-from dqme.dynamics.method import Orbit
-from dqme.generators.affine import ready_for_loop
-from dqme.generators.base import Generator
+from dqme.dynamics.method import Solution
 from dqme.generators.hamiltonians import is_hermitian_at
 from dqme.linalg.basics import matmul
-from dqme.signals.pieces import edges_by_clock, pinned, prepared
+from dqme.signals.base import Signal
+from dqme.signals.pieces import edges_by_clock, find, pinned, prepared
 
 # Where in each segment a drive is checked: irregular, so that no harmonic vanishes at them all.
-_CHECKPOINTS = np.array([0.0, 0.137, 0.382, 0.5, 0.707, 0.931])
+_CHECKPOINTS = np.arange(256) * (5**0.5 - 1) / 2 % 1
+_FEWEST_CHECKPOINTS = 6
 
 
 class Segment(eqx.Module):
     """A stretch of time, with the generator's signals held to their pieces on it."""
 
-    generator: Generator
+    equation: Any
     start: Array
     length: Array
 
@@ -39,6 +39,7 @@ class Schedule(NamedTuple):
     """All the segments, in order. Some may have zero length, and still have a derivative."""
 
     starts: Array
+    ends: Array
     lengths: Array
     pieces: Array
     """For each segment, the piece that each clock is on."""
@@ -54,10 +55,10 @@ def _in_order(nodes: Array) -> Array:
     return jnp.argsort(jax.lax.optimization_barrier(keys) if len(keys) > 1000 else keys)
 
 
-def schedule(generator: Generator, grid: TimeGrid) -> Schedule:
+def schedule(equation: Any, grid: TimeGrid) -> Schedule:
     """Merge the edges of a `prepared` generator with the saved times, and check its drives."""
     times = grid.times[1:] if grid.t0 is None else grid.times
-    by_clock = edges_by_clock(generator)
+    by_clock = edges_by_clock(equation)
     owners = jnp.asarray(np.repeat(range(len(by_clock) + 1), [*map(len, by_clock), len(times)]))
     nodes = jnp.concatenate([*by_clock, times])
     order = _in_order(nodes) if len(nodes) > len(times) else np.arange(len(nodes))
@@ -70,10 +71,13 @@ def schedule(generator: Generator, grid: TimeGrid) -> Schedule:
     pieces = jnp.cumsum(passed, axis=0) - passed
     saves = jnp.nonzero(owners == len(by_clock), size=len(times))[0]
 
+    stepwise = all(signal.is_stepwise for signal in find(equation, Signal))
+
     def hermitian_on(pieces: Array, start: Array, end: Array) -> Array:
-        points = _CHECKPOINTS[3:4] if generator.is_stepwise else _CHECKPOINTS
+        count = max(len(_CHECKPOINTS) // max(len(nodes), 1), _FEWEST_CHECKPOINTS)
+        points = np.array([0.5]) if stepwise else _CHECKPOINTS[:count]
         check = jax.vmap(is_hermitian_at, (None, 0))
-        return check(pinned(generator, pieces), start + points * (end - start)).all() | (
+        return check(pinned(equation, pieces), start + points * (end - start)).all() | (
             end == start
         )
 
@@ -81,42 +85,39 @@ def schedule(generator: Generator, grid: TimeGrid) -> Schedule:
     ordered = jnp.all(jnp.array([jnp.all(edges[1:] >= edges[:-1]) for edges in by_clock]))
     status = jnp.where(hermitian, Status.SUCCESS, Status.NOT_HERMITIAN)
     status = jnp.where(ordered & jnp.isfinite(nodes).all(), status, Status.INVALID_INPUT)
-    return Schedule(starts, ends - starts, pieces, saves, status.astype(jnp.int32))
+    return Schedule(starts, ends, ends - starts, pieces, saves, status.astype(jnp.int32))
 
 
 def march(
-    generator: Generator,
+    equation: Any,
     x: Any,
     grid: TimeGrid,
     rows: Array | None,
-    cross: Callable[[Segment, Any], tuple[Any, Array]],
-    *,
-    dense: bool,
+    cross: Callable[[Segment, Any], tuple[Any, Array, ArrayLike]],
     coordinates: Callable[[Any], Array] = lambda x: x,
-) -> Orbit:
-    """Take `x` over every segment with `cross`, which also returns a `Status`.
+) -> Solution:
+    """Take `x` over every segment with `cross`, which also returns a `Status` and its steps.
 
-    With `dense`, the generator's matrices are built ahead. `x` may be any pytree from which
-    `coordinates` reads the state.
+    `x` may be any pytree from which `coordinates` reads the state.
     """
-    generator = prepared(generator)
-    plan = schedule(generator, grid)
-    generator = ready_for_loop(generator, dense)
+    equation = prepared(equation)
+    plan = schedule(equation, grid)
 
     def observe(x: Any) -> Array:
         return coordinates(x) if rows is None else matmul(rows, coordinates(x))
 
-    def step(carry: tuple[Any, Array], segment: tuple[Array, ...]) -> tuple[Any, Array | None]:
-        (x, status), (pieces, start, length) = carry, segment
+    def step(carry: tuple, segment: tuple[Array, ...]) -> tuple[Any, Array | None]:
+        (x, status, steps), (pieces, start, length) = carry, segment
         # After a failure there is nothing left to compute.
         length = jnp.where(status == Status.SUCCESS, length, 0)
-        x, outcome = cross(Segment(pinned(generator, pieces), start, length), x)
+        x, outcome, taken = cross(Segment(pinned(equation, pieces), start, length), x)
         status = jnp.where(status == Status.SUCCESS, outcome, status).astype(jnp.int32)
-        return (x, status), observe(x) if len(plan.saves) > 1 else None
+        steps += jnp.where(length > 0, taken, 0).astype(jnp.int32)
+        return (x, status, steps), observe(x) if len(plan.saves) > 1 else None
 
     segments = (plan.pieces, plan.starts, plan.lengths)
-    (final, status), seen = jax.lax.scan(step, (x, plan.status), segments)
+    (final, status, steps), seen = jax.lax.scan(step, (x, plan.status, jnp.int32(0)), segments)
     saved = observe(final)[None][: len(plan.saves)] if seen is None else seen[plan.saves]
     if grid.t0 is None:
         saved = jnp.concatenate([observe(x)[None], saved])
-    return Orbit(saved, coordinates(final), status)
+    return Solution(saved, coordinates(final), status, steps)

@@ -1,34 +1,123 @@
-"""Propagation by the action of the exponential."""
+"""Propagation by a Taylor series in time."""
 
+import functools
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
 from jaxtyping import Array
 
+from dqme._compile import full_precision
+from dqme._precision import epsilon
 from dqme.dynamics.grid import TimeGrid
-from dqme.dynamics.linear_map import linear_map
-from dqme.dynamics.method import Orbit, StepwiseMethod
-from dqme.dynamics.segments import Segment, march
-from dqme.generators.base import Generator
+from dqme.dynamics.method import Method, Solution
+from dqme.dynamics.segments import schedule
+from dqme.dynamics.series.control import Outcome, integrate
+from dqme.dynamics.series.step import Problem, rough_norms
+from dqme.dynamics.series.tape import replay, sweep_back
+from dqme.linalg.exponentials.taylor import CHUNK
+from dqme.linalg.sensitivities import differentiable
+from dqme.prepare import Equation
+from dqme.signals.base import Elementary
+from dqme.signals.pieces import find, prepared
 
-# Up to this many coordinates, a product with the matrix is faster than the generator's action.
-DENSE_SIZE = 400
+# A higher order takes fewer products for each radian, until rounding limits the step instead.
+_HIGHEST_ORDER = 60
+_LOWEST_ORDER = 16
+_TERM_NUMBERS = 2**27
+# Up to this many coordinates, a long wait may be crossed by an exponential.
+_LARGEST_LEAP = 1024
+_LARGEST_WINDOW = 16
 
 
-class Taylor(StepwiseMethod):
-    """The exponential's Taylor series, applied to the state: the fast path for pulses.
+class Taylor(Method):
+    """A Taylor series in time, for constant, sliced and smooth drives alike.
 
-    It is exact to rounding, and never forms the exponential of a short slice. Up to 20 levels it
-    multiplies by the Liouvillian, and crosses a long wait by squaring. Past that it needs no
-    matrix, and its cost is proportional to the time span.
+    On each step the signals become polynomials, and each term takes one product with the state.
+    The order and the step adapt, and saved times are read off within a step. A long wait of a
+    small system is crossed by an exponential. Derivatives follow the same steps.
+
+    Args:
+        tolerance: The error allowed in one step, relative to the state's largest entry. The
+            default is 1e-12, or 2e-6 in single precision.
+        leaps: Whether to allow those exponentials, which take a while to compile.
     """
 
-    def needs_matrix(self, generator: Generator) -> bool:
+    tolerance: float | None = eqx.field(static=True, default=None)
+    leaps: bool = eqx.field(static=True, default=True)
+    moves_frame = True
+
+    def __check_init__(self) -> None:
+        if self.tolerance is not None and not 0 < self.tolerance < 1:
+            raise ValueError(f"tolerance is {self.tolerance}, but must be between 0 and 1.")
+
+    def check(self, equation: Equation) -> None:
+        super().check(equation)
+        if not equation.is_affine:
+            needs = "a sum of signals times constant terms, and this generator varies otherwise"
+            self.refuse(needs, "methods.ODE() or methods.Magnus(steps)")
+
+    def needs_matrix(self, equation: Equation) -> bool:
         return False
 
     def propagate(
-        self, generator: Generator, x: Array, grid: TimeGrid, rows: Array | None
-    ) -> Orbit:
-        dense = generator.space.size <= DENSE_SIZE
+        self, equation: Equation, x: Array, grid: TimeGrid, rows: Array | None
+    ) -> Solution:
+        if rows is not None and not equation.is_real:
+            rows = jnp.block([[rows.real, -rows.imag], [rows.imag, rows.real]])
+        problem, status = _as_problem(equation, equation.to_real(x).T, grid, rows, self.leaps)
+        tolerance = max(self.tolerance or 1e-12, 16 * epsilon())
+        saved, final, status, steps = _solve(problem, status, tolerance=tolerance)
+        first = problem.observed(problem.x)[None][: grid.t0 is None and len(grid.times) > 1]
+        saved = jnp.concatenate([first, saved[: -problem.window], problem.observed(final)[None]])
+        saved, final = equation.from_real(saved.T), equation.from_real(final.T)
+        return Solution(jnp.moveaxis(saved, 2, 0), final, status, steps)
 
-        def cross(segment: Segment, x: Array) -> tuple[Array, Array]:
-            return linear_map(segment.generator, segment.middle, dense).advance(segment.length, x)
 
-        return march(generator, x, grid, rows, cross, dense=dense)
+def _as_problem(
+    equation: Equation, x: Array, grid: TimeGrid, rows: Array | None, leaps: bool
+) -> tuple[Problem, Array]:
+    equation = prepared(equation).ready()
+    plan = schedule(equation, TimeGrid(grid.times[-1:], grid.start, True))
+    times = grid.times[grid.t0 is None : -1]
+    # A time that falls on an edge comes after it, as everywhere.
+    before = jnp.searchsorted(times, plan.ends) if len(times) and len(plan.ends) > 1 else 0
+    limits = jnp.where(jnp.arange(len(plan.ends)) < plan.saves[0], before, len(times))
+    numbers = len(x) * (x.shape[1] if rows is None else len(rows))
+    window = min(len(times), max(min(2**12 // numbers, _LARGEST_WINDOW), 2))
+    highest = max(min(_TERM_NUMBERS // x.size, _HIGHEST_ORDER), _LOWEST_ORDER) // CHUNK * CHUNK
+    varies = any(form.varies for form in equation.operators.forms)
+    can_rest = equation.is_constant or any(s.can_rest for s in find(equation, Elementary))
+    problem = Problem(
+        equation=equation,
+        x=x,
+        rows=rows,
+        times=jnp.pad(times, (0, window)),
+        starts=plan.starts,
+        lengths=plan.lengths,
+        pieces=plan.pieces,
+        limits=limits.astype(jnp.int32),
+        norms=None if varies else rough_norms(equation, grid.start),
+        window=window,
+        highest=highest,
+        can_leap=leaps and can_rest and equation.size <= _LARGEST_LEAP,
+    )
+    return problem, plan.status
+
+
+@eqx.filter_custom_jvp
+@full_precision
+def _solve(problem: Problem, status: Array, *, tolerance: float) -> Outcome:
+    return integrate(problem, status, tolerance, taped=False)[0]
+
+
+@_solve.def_jvp
+@full_precision
+def _solve_jvp(primals: tuple, tangents: tuple, *, tolerance: float) -> tuple:
+    return eqx.filter_jvp(functools.partial(_taped, tolerance=tolerance), primals, tangents)
+
+
+def _taped(problem: Problem, status: Array, tolerance: float) -> Outcome:
+    outcome, tape = integrate(jax.lax.stop_gradient(problem), status, tolerance, taped=True)
+    saved, final = differentiable(outcome[:2], problem, (tape, outcome.steps), replay, sweep_back)
+    return outcome._replace(saved=saved, final=final)

@@ -6,9 +6,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from dqme.dynamics.expm import exponentiate
 from dqme.dynamics.fixed_steps import FixedSteps
-from dqme.dynamics.linear_map import exponentiate
-from dqme.generators.base import Generator
+from dqme.prepare import Equation
 
 _SUZUKI = 1 / (4 - 4 ** (1 / 3))
 
@@ -27,9 +27,10 @@ class Trotter(FixedSteps):
 
     order: int = eqx.field(static=True, default=2)
     orders = (1, 2, 4)
+    splits = True
 
-    def step(self, generator: Generator, t: Array, dt: Array, x: Array) -> Array:
-        last = len(generator.terms) - 1
+    def step(self, equation: Equation, t: Array, dt: Array, x: Array) -> Array:
+        last = len(equation.terms) - 1
         sequence = (
             np.arange(last + 1) if self.order == 1 else last - np.abs(np.arange(-last, last + 1))
         )
@@ -41,8 +42,8 @@ class Trotter(FixedSteps):
         midpoints = np.cumsum(sweeps) - sweeps / 2
 
         def exponents(midpoint: Array, sweep: Array) -> Array:
-            terms = [term.coordinate_matrix(t + midpoint * dt) for term in generator.terms]
+            terms = [term.coordinate_matrix(t + midpoint * dt) for term in equation.terms]
             return jnp.stack(terms)[sequence] * (sweep * dt * shares)[:, None, None]
 
         factors = jnp.concatenate(jax.vmap(exponents)(jnp.asarray(midpoints), jnp.asarray(sweeps)))
-        return jax.lax.scan(lambda x, a: (exponentiate(generator, a, x)[0], None), x, factors)[0]
+        return jax.lax.scan(lambda x, a: (exponentiate(equation, a, x)[0], None), x, factors)[0]

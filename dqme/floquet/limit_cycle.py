@@ -1,5 +1,6 @@
 """The periodic steady state."""
 
+import dataclasses
 from typing import Any
 
 import jax
@@ -12,12 +13,14 @@ from dqme._failure import Status, first_failure, nan_unless, raise_on_failure, u
 from dqme._limits import MAX_BYTES
 from dqme._precision import epsilon
 from dqme.dynamics.floquet import split_periods, within_period
-from dqme.generators.affine import ready_for_loop
-from dqme.generators.base import Generator
+from dqme.generators.base import Generator, check_has_matrix
 from dqme.generators.lindblad import as_open_generator
-from dqme.generators.spaces import Populations, Space
+from dqme.generators.spaces import Populations
 from dqme.linalg.basics import magnitude, probes
+from dqme.linalg.products.forms import Dense, Form, Transposed, Vectors
 from dqme.linalg.systems.kernels import border, solve
+from dqme.prepare import Equation, prepare
+from dqme.prepare.equation import Operators
 from dqme.signals.periodic import has_period
 
 
@@ -45,10 +48,10 @@ def periodic_steady_state(
         as_open_generator(generator),
         as_nonnegative(period, "period", strictly=True),
     )
-    generator.check_dense(max_bytes)
-    state, status = _limit_cycle(
-        generator, period, None if times is None else as_real(times, "times")
-    )
+    check_has_matrix(generator.is_linear, generator.space.size, max_bytes)
+    equation = prepare(generator, columns=generator.space.size, max_bytes=max_bytes)
+    times = None if times is None else as_real(times, "times")
+    state, status = _limit_cycle(dataclasses.replace(equation, source=None), period, times)
     raise_on_failure(status, state, {Status.NOT_UNIQUE: _NOT_UNIQUE})
     return state
 
@@ -59,44 +62,66 @@ _NOT_UNIQUE = (
 )
 
 
-class _Averaging(Generator):
-    """An equation for the coordinates and, below them, their integral over the period."""
+class _Integrating(Form):
+    """Operators on a vector, and below it on its integral over time, which is times `rate`."""
 
-    inner: Generator
-    duration: Array
-
-    @property
-    def space(self) -> Space:
-        return Populations(2 * self.inner.space.size)
+    inner: Operators
+    rate: Array
 
     @property
-    def is_conservative(self) -> bool:
-        return False
+    def varies(self) -> bool:
+        return any(form.varies for form in self.inner.forms)
 
-    @property
-    def is_real(self) -> bool:
-        return self.inner.is_real
+    def __call__(self, xs: Vectors) -> Array:
+        upper = [x[: len(x) // 2] for x in xs]
+        return jnp.concatenate([self.inner(upper), self.rate * upper[0]])
 
-    def tabulated(self) -> Generator:
-        return _Averaging(ready_for_loop(self.inner, dense=True), self.duration)
+    def transposed(self, size: int) -> Transposed:
+        parts = [form.transposed(size // 2) for form in self.inner.forms]
 
-    def build_matrix(self, t: Array) -> Array:
-        matrix = self.inner.coordinate_matrix(t)
-        zero = jnp.zeros_like(matrix)
-        return jnp.block([[matrix, zero], [jnp.eye(len(matrix)) / self.duration, zero]])
+        def apply(y: Array) -> list[tuple[int, Array]]:
+            upper, lower = jnp.split(y, 2)
+            pairs = [(0, self.rate * lower), *(pair for part in parts for pair in part(upper))]
+            return [(j, jnp.pad(x, (0, len(x)))) for j, x in pairs]
+
+        return apply
+
+    def combined(self, weights: Array) -> Form:
+        return _Integrating(self.inner.combined(weights), self.rate)
+
+    def tabulated(self) -> Dense:
+        inner = Dense.joined([form.tabulated() for form in self.inner.forms])
+        n = inner.transposes.shape[-1]
+        upper = Dense(jnp.pad(inner.transposes, [(0, 0), (0, n), (0, n)]), inner.owners)
+        return Dense.joined([upper, Dense(self.rate * jnp.eye(2 * n, k=n)[None], (0,))])
+
+    def at(self, t: Array) -> Form:
+        return _Integrating(self.inner.map(lambda form: form.at(t)), self.rate)
+
+
+def _averaged(equation: Equation, period: Array) -> tuple[Array, Array, Array]:
+    """Return the propagator of one period, its average over that period, and a `Status`."""
+    size = equation.real_size
+    both = dataclasses.replace(
+        equation,
+        operators=Operators((_Integrating(equation.ready().operators, 1 / period),)),
+        space=Populations(2 * size),
+        is_real=True,
+        is_conservative=False,
+    )
+    found, status, _ = within_period(both, jnp.eye(2 * size, equation.size), 0.0, period[None])
+    return equation.from_real(found[0, :size]), equation.from_real(found[0, size:]), status
 
 
 @kernel
-def _limit_cycle(generator: Generator, period: Array, times: Array | None) -> tuple[Array, Array]:
-    space, n = generator.space, generator.space.size
-    identity = jnp.eye(n) if generator.is_real else jnp.eye(n) + 0j
+def _limit_cycle(equation: Equation, period: Array, times: Array | None) -> tuple[Array, Array]:
+    space, n = equation.space, equation.size
+    identity = jnp.eye(n) if equation.is_real else jnp.eye(n) + 0j
     if times is None:
-        start = jnp.concatenate([identity, 0 * identity])
-        both, status = within_period(_Averaging(generator, period), start, 0.0, period[None])
-        monodromy, maps = both[0, :n], both[0, n:]
+        monodromy, maps, status = _averaged(equation, period)
     else:
         within = jnp.append(split_periods(times.reshape(-1), period)[1], period)
-        every, status = within_period(generator, identity, 0.0, within)
+        every, status, _ = within_period(equation, identity, 0.0, within)
         monodromy, maps = every[-1], every[:-1].reshape(*times.shape, n, n)
 
     change = monodromy - identity
@@ -108,10 +133,10 @@ def _limit_cycle(generator: Generator, period: Array, times: Array | None) -> tu
     ).max()
     status = first_failure(
         unless(period > 0, Status.INVALID_PERIOD),
-        unless(has_period(generator, period), Status.NOT_PERIODIC),
+        unless(has_period(equation, period), Status.NOT_PERIODIC),
         status,
         unless(jnp.isfinite(change).all(), Status.NOT_FINITE),
         unless(magnitude(space.trace @ change).max() <= epsilon() ** 0.5, Status.NO_STEADY_STATE),
         unless(regular & (growth < epsilon() ** -0.6), Status.NOT_UNIQUE),
     )
-    return space.decode(nan_unless(status == Status.SUCCESS, maps @ x)), status
+    return space.read(space.decode(nan_unless(status == Status.SUCCESS, maps @ x))), status

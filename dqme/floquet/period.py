@@ -28,6 +28,8 @@ from dqme.linalg.exponentials.unitary import (
     small_exponentials,
 )
 from dqme.linalg.loops import bounded_while
+from dqme.operators.driven import as_driven
+from dqme.operators.sparse import dense
 from dqme.signals.periodic import has_period
 from dqme.signals.pieces import timescale, with_clocks
 
@@ -91,14 +93,13 @@ def integrate_period(
             else jnp.concatenate([now.u, now.integrals.reshape(-1, d)])
         )
 
-    saved, final, status = march(
+    saved, final, status, _ = march(
         equation,
         start,
         TimeGrid(nodes[order], jnp.zeros_like(period), False),
         None,
-        lambda segment, now: _cross(segment, now, basis),
-        dense=False,
-        coordinates=columns,
+        lambda segment, now: (*_cross(segment, now, basis), 1),
+        columns,
     )
     status = first_failure(
         unless(period > 0, Status.INVALID_PERIOD),
@@ -110,17 +111,17 @@ def integrate_period(
 
 
 def _cross(segment: Segment, carry: _Progress, basis: Array | None) -> tuple[_Progress, Array]:
-    generator, length = segment.generator, segment.length
+    generator, length = segment.equation, segment.length
     fixed_length = jax.lax.stop_gradient(length)
     widest = jnp.minimum(4 * timescale(generator) / fixed_length, 1)
     tolerance = max(2e-8, epsilon())
-    constant, signals, operators = hermitian_terms(
-        generator.hamiltonian
-        if isinstance(generator, Schrodinger)
-        else 1j * generator.build_matrix(segment.start)  # `march` has frozen a constant one
+    parts = hermitian_terms(as_driven(generator.hamiltonian, "hamiltonian").map(dense))
+    signals = [signal for signal, _ in parts if signal is not None]
+    constant = sum(
+        (op for signal, op in parts if signal is None), jnp.zeros(generator.hamiltonian.shape)
     )
     # The mean energy is only a phase, and must not shorten the steps.
-    terms = jnp.stack([constant, *operators])
+    terms = jnp.stack([constant, *(op for signal, op in parts if signal is not None)]) + 0j
     means = jnp.trace(terms, axis1=1, axis2=2).real / len(constant)
     terms = -1j * (terms - means[:, None, None] * jnp.eye(len(constant)))
 

@@ -14,12 +14,12 @@ from dqme._limits import MAX_BYTES, check_dense_size
 from dqme._precision import epsilon
 from dqme.floquet.cells import cut_period
 from dqme.floquet.period import as_periodic
-from dqme.generators.base import Generator
+from dqme.generators.base import Generator, check_has_matrix
 from dqme.generators.hamiltonians import is_hermitian_at
 from dqme.generators.lindblad import as_open_generator
 from dqme.linalg.basics import magnitude
 from dqme.signals.periodic import has_period
-from dqme.signals.pieces import prepared
+from dqme.signals.pieces import prepared, with_clocks
 
 
 def floquet_hamiltonian(
@@ -51,13 +51,13 @@ def floquet_superoperator(
     $\rho(t) = \sum_n e^{in\omega t} \langle n|e^{L_F t}|0\rangle \rho_0$.
     """
     period = as_nonnegative(period, "period", strictly=True)
-    return _checked_ladder(as_open_generator(generator), period, harmonics, max_bytes)
+    return _checked_ladder(with_clocks(as_open_generator(generator)), period, harmonics, max_bytes)
 
 
 def as_harmonics(harmonics: Any, generator: Generator, max_bytes: float | None = None) -> int:
     """Return the number of harmonics, if their matrix is within the limit."""
     harmonics = as_count(harmonics, "harmonics", 0)
-    generator.check_dense(max_bytes)
+    check_has_matrix(generator.is_linear, generator.space.size, max_bytes)
     size = (2 * harmonics + 1) * generator.space.size
     check_dense_size(
         (size, size), "The Floquet matrix", "methods.Floquet(period) needs no harmonics.", max_bytes

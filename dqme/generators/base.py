@@ -1,12 +1,13 @@
-"""The interface between equations and solvers, and the sum of two equations."""
+"""What the author of an equation defines, and the sum of two equations."""
 
 import abc
 import contextlib
 import functools
 import operator
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Inexact
@@ -16,22 +17,43 @@ from dqme._closure import Extensible
 from dqme._compile import kernel
 from dqme._failure import Status, is_traced, nan_unless, raise_on_failure
 from dqme._limits import MAX_BYTES, check_dense_size
-from dqme._precision import epsilon
+from dqme._precision import complex_dtype
 from dqme._printing import Printable
 from dqme.generators.hamiltonians import is_hermitian_at
-from dqme.generators.spaces import Space
-from dqme.linalg.basics import magnitude, spectral_bound
-from dqme.linalg.exponentials.squaring import Restore
+from dqme.generators.spaces import Space, stacked, unstacked
+from dqme.linalg.basics import estimate_norm, spectral_bound
 from dqme.operators.convert import as_state
-from dqme.signals.base import Elementary, Signal
-from dqme.signals.pieces import find
+from dqme.signals.base import Signal
+
+
+class Term(NamedTuple):
+    """A real signal, or None for 1, and the generator that it scales."""
+
+    signal: Signal | None
+    generator: "Generator"
+
+
+class Frame(eqx.Module):
+    """Moving coordinates. Both maps are linear, and take and return shape (coordinates, k)."""
+
+    is_uniform: ClassVar[bool] = False
+    """Whether only the time since `t0` matters."""
+
+    @abc.abstractmethod
+    def enter(self, t0: Array, x: Array) -> Array:
+        """Return what `x` is in the frame at the initial time."""
+
+    @abc.abstractmethod
+    def leave(self, t0: Array, t: Array, x: Array) -> Array:
+        """Return what `x`, in a frame that was entered at `t0`, is outside it at time `t`."""
 
 
 class Generator(Printable, Extensible):
     """An equation of motion. Call it for the derivative of a state, and add two with `+`.
 
-    A new equation defines `space` and `build_matrix`, and then works with every solver. With
-    `apply` and `norm_bound` as well, it works without its matrix.
+    A new equation defines `space`, and `build_matrix` or `apply`. The other members are hints,
+    which make solvers quicker. None is assumed: see [adding an
+    equation](../contributing.md#adding-an-equation).
     """
 
     @property
@@ -39,93 +61,60 @@ class Generator(Printable, Extensible):
     def space(self) -> Space:
         """The states that it acts on."""
 
-    @abc.abstractmethod
     def build_matrix(self, t: Array) -> Array:
         """Return the matrix of the equation at time `t`, on stacked columns."""
+        space = self.space
+        images = jax.vmap(self.apply, (None, 0))(t, space.decode(jnp.eye(space.size)))
+        return space.decode_map(space.encode(images).T)
 
     def apply(self, t: Array, state: Array) -> Array:
         """Return the derivative of `state`, which has the shape of the space."""
-        return (self.build_matrix(t) @ state.T.reshape(-1)).reshape(state.shape).T
+        return unstacked(self.build_matrix(t) @ stacked(state), state.shape)
+
+    @property
+    def is_linear(self) -> bool:
+        """Whether it is linear in the state. Solvers check this, and need to be told otherwise."""
+        return True
+
+    @property
+    def is_real(self) -> bool:
+        """Whether it keeps Hermitian matrices Hermitian, or populations real, for any numbers."""
+        return False
+
+    @property
+    def is_conservative(self) -> bool:
+        """Whether it conserves the total probability, for any numbers."""
+        return False
 
     def norm_bound(self, t: Array) -> Array:
-        """Return an upper bound on the norm of the matrix."""
-        return spectral_bound(self.build_matrix(t))
+        """Return an upper bound on the norm of the matrix. The default may be an estimate."""
+        if not self.defines("apply"):
+            return spectral_bound(self.build_matrix(t))
+        return estimate_norm(functools.partial(self.apply, t), self.space.shape, complex_dtype())
 
     def drift(self) -> Array:
         """Return the part of a constant equation that is cheap to invert, as a preconditioner.
 
         It is the K of K ρ + ρ K† for density matrices, and the matrix's diagonal otherwise.
         """
-        return self.space.drift_of(self.build_matrix(jnp.zeros(())))
-
-    def probe(self) -> Any:
-        t, state = jnp.zeros(()), self.space.promote(jnp.zeros(self.space.shape))
-        hints = {"build_matrix": (t,), "norm_bound": (t,), "drift": ()}
-        results = [self.apply(t, state)]
-        for name in filter(self.overrides, hints):
-            with contextlib.suppress(NotImplementedError):
-                results.append(getattr(self, name)(*hints[name]))
-        return results
-
-    def frozen(self, t: ArrayLike) -> "Generator":
-        """Return a generator that is equal to this one at time `t`, and cheap to apply there."""
-        return self
-
-    def tabulated(self) -> "Generator":
-        """Return an equal generator whose `coordinate_matrix` is cheap at many times."""
-        return self
-
-    def sized(self, dimension: int) -> "Generator":
-        """Return the generator on `dimension` levels, if it has no size of its own."""
-        return self
-
-    @property
-    def is_linear(self) -> bool:
-        """Whether it is linear in the state."""
-        return True
-
-    @property
-    def period(self) -> Array | None:
-        """Its period, if it is periodic by construction."""
-        return None
-
-    @property
-    def is_constant(self) -> bool:
-        """Whether it is linear and holds no signal."""
-        return self.is_linear and not find(self, Signal)
-
-    @property
-    def is_stepwise(self) -> bool:
-        """Whether it is linear, and constant between the edges of its signals."""
-        return self.is_linear and all(signal.is_stepwise for signal in find(self, Elementary))
-
-    @property
-    def is_real(self) -> bool:
-        """Whether its form alone makes it real in the coordinates of its space."""
-        return True
-
-    @property
-    def is_conservative(self) -> bool:
-        """Whether its form alone makes it conserve the total probability."""
-        return True
-
-    @property
-    def terms(self) -> tuple["Generator", ...]:
-        """The generators that were added to make this one."""
-        return (self,)
+        if not self.defines("apply"):
+            return self.space.drift_of(self.build_matrix(jnp.zeros(())))
+        return self.space.drift_by_action(functools.partial(self.apply, jnp.zeros(())))
 
     def __call__(
         self, t: Float[ArrayLike, ""], rho: Inexact[ArrayLike, "..."]
     ) -> Inexact[Array, "..."]:
         r"""Return $d\rho/dt$ at time `t`, without forming the matrix."""
-        generator, state = self.with_state(rho, "rho")
-        return _checked(*_apply(generator, as_real(t, "t", 0), state))
+        generator = self.sized_for(rho, "rho")
+        return _checked(
+            *_apply(generator, as_real(t, "t", 0), generator.space.as_state(rho, "rho"))
+        )
 
     def matrix(
         self, t: Float[ArrayLike, ""] = 0.0, *, max_bytes: float = MAX_BYTES
     ) -> Inexact[Array, "n n"]:
         """Return the Liouvillian at time `t`, which acts on `vec(rho)`, if it fits `max_bytes`."""
-        self.check_dense(max_bytes)
+        check_has_matrix(self.is_linear, self.space.size, max_bytes)
         return _checked(*_build_matrix(self, as_real(t, "t", 0)))
 
     def __add__(self, other: "Generator") -> "Generator":
@@ -147,63 +136,59 @@ class Generator(Printable, Extensible):
         # The built-in sum() starts from the integer 0.
         return self if isinstance(other, int) and other == 0 else self + other
 
-    def with_state(self, value: Any, name: str) -> tuple["Generator", Array]:
-        """Return the generator, now of a known size, and a user's state for it, checked."""
-        generator = self if self.space.dimension else self.sized(len(as_state(value, name)))
-        return generator, generator.space.as_state(value, name)
+    # The rest is how the library's own equations show their structure to `prepare`.
 
-    def check_linear(self) -> None:
-        """Refuse if it has no matrix."""
-        if not self.is_linear:
-            raise ValueError(
-                "A nonlinear generator has no matrix. It works with evolve(), by the default "
-                "method or methods.ODE(), and with steady_state(generator, initial=...)."
-            )
+    @property
+    def reads_time(self) -> bool | None:
+        """Whether it depends on the time other than through its signals, or None if not known."""
+        return None
 
-    def check_size(self, matrix: bool, max_bytes: float | None) -> None:
-        """Refuse if its `matrix`, or else the states that a solver holds, are past the limit."""
-        if matrix:
-            alternative = (
-                "These need no matrix: generator(t, rho); evolve(), steady_state() and spectra by "
-                "default or with methods.Krylov(); eigenmodes() with a count; and trajectories()."
-            )
-            check_dense_size((self.space.size,) * 2, "The Liouvillian", alternative, max_bytes)
-        else:
-            alternative = "trajectories() needs only kets."
-            check_dense_size((16, *self.space.shape), "The working states", alternative, max_bytes)
+    def expand(self) -> list[Term]:
+        """Return the equation as a sum of signals times simpler generators."""
+        return [Term(None, self)]
 
-    def check_dense(self, max_bytes: float | None = None) -> None:
-        """Refuse if there is no matrix, or if it would be past the limit on dense arrays."""
-        self.check_linear()
-        self.check_size(True, max_bytes)
+    def frozen(self, t: ArrayLike) -> "Generator":
+        """Return a generator that is equal to this one at time `t`, and cheap to apply there."""
+        return self
 
-    def coordinate_matrix(self, t: ArrayLike = 0.0) -> Array:
-        """Return the matrix in the coordinates of the space."""
-        return self.space.encode_map(self.build_matrix(jnp.asarray(t)), self.is_real)
+    def comoving(self) -> "tuple[Generator, Frame] | None":
+        """Return the equation in a frame where it is constant, and that frame, if there is one."""
+        return None
 
-    def apply_coordinates(self, t: Array, x: Array) -> Array:
-        """Return the derivative of a vector of coordinates, real if `x` is."""
-        change = self.space.encode(self.apply(t, self.space.decode(x)))
-        return change if jnp.iscomplexobj(x) else change.real
+    @property
+    def period(self) -> Array | None:
+        """Its period, if it is periodic by construction."""
+        return None
 
-    def restorer(self, matrix: Array) -> Restore:
-        """Return what keeps probability exact while the exponential of `matrix` is squared."""
-        if self.is_conservative:
-            return self.space.restore
-        conserves = self.conserves(matrix)
+    def sized(self, dimension: int) -> "Generator":
+        """Return the generator on `dimension` levels, if it has no size of its own."""
+        return self
 
-        def restore(increment: Array) -> Array:
-            # The value may conserve where the derivative does not, as with a counting field.
-            correction = jax.lax.stop_gradient(self.space.restore(increment) - increment)
-            return increment + jnp.where(conserves, correction, 0)
+    def sized_for(self, state: Any, name: str) -> "Generator":
+        """Do the same for the levels of a user's state."""
+        return self if self.space.dimension else self.sized(len(as_state(state, name)))
 
-        return restore
+    @property
+    def terms(self) -> tuple["Generator", ...]:
+        """The generators that were added to make this one."""
+        return (self,)
 
-    def conserves(self, matrix: Array) -> Array:
-        """Return whether its coordinate matrix conserves probability, to within rounding."""
-        leak = magnitude(self.space.trace @ matrix)
-        size = magnitude(matrix).max(axis=0)
-        return jnp.all(leak <= 8 * self.space.dimension * epsilon() * size)
+    def probe(self) -> Any:
+        t, state = jnp.zeros(()), jnp.zeros(self.space.shape, self.space.dtype)
+        hints = {"build_matrix": (t,), "norm_bound": (t,), "drift": ()}
+        results = [self.apply(t, state)]
+        for name in filter(self.overrides, hints):
+            with contextlib.suppress(NotImplementedError):
+                results.append(getattr(self, name)(*hints[name]))
+        return results
+
+    def defines(self, name: str) -> bool:
+        """Return whether its class has a method of its own by this name."""
+        return getattr(type(self), name) is not getattr(Generator, name)
+
+    def __check_init__(self) -> None:
+        if not (self.defines("apply") or self.defines("build_matrix")):
+            raise TypeError(f"{type(self).__name__} must define build_matrix or apply.")
 
 
 class Sum(Generator):
@@ -214,11 +199,6 @@ class Sum(Generator):
     @property
     def space(self) -> Space:
         return self.parts[0].space
-
-    @property
-    def period(self) -> Array | None:
-        varying = [part for part in self.parts if not part.is_constant]
-        return varying[0].period if len(varying) == 1 else None
 
     @property
     def is_linear(self) -> bool:
@@ -242,17 +222,14 @@ class Sum(Generator):
     def build_matrix(self, t: Array) -> Array:
         return self._total(lambda part: part.build_matrix(t))
 
-    def coordinate_matrix(self, t: ArrayLike = 0.0) -> Array:
-        return self._total(lambda part: part.coordinate_matrix(t))
-
-    def apply_coordinates(self, t: Array, x: Array) -> Array:
-        return self._total(lambda part: part.apply_coordinates(t, x))
-
     def drift(self) -> Array:
         return self._total(lambda part: part.drift())
 
     def norm_bound(self, t: Array) -> Array:
         return self._total(lambda part: part.norm_bound(t))
+
+    def expand(self) -> list[Term]:
+        return [term for part in self.parts for term in part.expand()]
 
     def frozen(self, t: ArrayLike) -> Generator:
         return Sum(tuple(part.frozen(t) for part in self.parts))
@@ -264,10 +241,24 @@ class Sum(Generator):
         return functools.reduce(operator.add, map(contribution, self.parts))
 
 
+def check_has_matrix(is_linear: bool, size: int, max_bytes: float | None = None) -> None:
+    """Refuse if an equation has no matrix, or if it would be past the limit on dense arrays."""
+    if not is_linear:
+        raise ValueError(
+            "A nonlinear generator has no matrix. It works with evolve(), by the default "
+            "method or methods.ODE(), and with steady_state(generator, initial=...)."
+        )
+    alternative = (
+        "These need no matrix: generator(t, rho); evolve(), steady_state() and spectra by "
+        "default or with methods.Krylov(); eigenmodes() with a count; and trajectories()."
+    )
+    check_dense_size((size, size), "The Liouvillian", alternative, max_bytes)
+
+
 @kernel
 def _apply(generator: Generator, t: Array, state: Array) -> tuple[Array, Array]:
-    hermitian = is_hermitian_at(generator, t)
-    return nan_unless(hermitian, generator.apply(t, generator.space.promote(state))), hermitian
+    hermitian, space = is_hermitian_at(generator, t), generator.space
+    return nan_unless(hermitian, generator.apply(t, space.promote(state))), hermitian
 
 
 @kernel

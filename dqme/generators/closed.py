@@ -2,16 +2,14 @@
 
 from typing import Any
 
-from jaxtyping import Array
-
-from dqme.generators.base import Generator
-from dqme.generators.explicit import Explicit
-from dqme.generators.hamiltonians import Operator, as_hamiltonian, hamiltonian_at
+from dqme.generators.base import Generator, Term
+from dqme.generators.explicit import Expanded, Matrix
+from dqme.generators.hamiltonians import Operator, as_hamiltonian, hermitian_terms
 from dqme.generators.spaces import Kets, Space
-from dqme.signals.pieces import with_clocks
+from dqme.linalg.basics import one
 
 
-class Schrodinger(Explicit):
+class Schrodinger(Expanded):
     """dψ/dt = −i H ψ."""
 
     hamiltonian: Operator
@@ -21,15 +19,18 @@ class Schrodinger(Explicit):
         return Kets(self.hamiltonian.shape[-1])
 
     @property
-    def is_real(self) -> bool:
-        return False
+    def is_conservative(self) -> bool:
+        return True
 
-    def operator(self, t: Array) -> Any:
-        return -1j * hamiltonian_at(self.hamiltonian, t)
+    def expand(self) -> list[Term]:
+        return [
+            Term(signal, Matrix(op, one(), self.space, turned=True, conservative=True))
+            for signal, op in hermitian_terms(self.hamiltonian)
+        ]
 
 
 def as_generator(value: Any) -> Generator:
-    """Return a generator, or for a bare Hamiltonian its Schrödinger equation, ready to solve."""
-    if not isinstance(value, Generator):
-        value = Schrodinger(as_hamiltonian(value, "generator (a Hamiltonian)", structured=True))
-    return with_clocks(value)
+    """Return a generator, or for a bare Hamiltonian its Schrödinger equation."""
+    if isinstance(value, Generator):
+        return value
+    return Schrodinger(as_hamiltonian(value, "generator (a Hamiltonian)", structured=True))

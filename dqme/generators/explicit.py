@@ -1,47 +1,57 @@
 """Equations that are given by their matrix, dense or sparse."""
 
 import abc
+import dataclasses
 from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike
 
-from dqme.generators.base import Generator
-from dqme.generators.spaces import Space
+from dqme.generators.base import Generator, Sum, Term
+from dqme.generators.spaces import Space, stacked, unstacked
+from dqme.linalg.basics import magnitude
 from dqme.operators.sparse import dense, norm_bound
 
 
-class Explicit(Generator):
-    """An equation that defines `operator`, which stays sparse wherever it is only applied."""
+class Expanded(Generator):
+    """An equation that defines `expand`, from which all else follows."""
 
     @abc.abstractmethod
-    def operator(self, t: Array) -> Any:
-        """Return the dense or sparse matrix at time `t`, on stacked columns."""
-
-    def build_matrix(self, t: Array) -> Array:
-        matrix = jnp.asarray(dense(self.operator(t)))
-        return matrix.real if self.is_real else matrix + 0j
-
-    def apply(self, t: Array, state: Array) -> Array:
-        return (self.operator(t) @ state.T.reshape(-1)).reshape(state.shape).T
-
-    def norm_bound(self, t: Array) -> Array:
-        return norm_bound(self.operator(t))
-
-    def drift(self) -> Array:
-        return self.space.drift_of(self.operator(jnp.zeros(())))
+    def expand(self) -> list[Term]:
+        """Return terms whose generators are all `Matrix` or all `Products`."""
 
     def frozen(self, t: ArrayLike) -> Generator:
-        matrix = self.operator(jnp.asarray(t))
-        return _Frozen(matrix, self.space, self.is_real, self.is_conservative)
+        terms: Any = self.expand()
+        parts = [part if s is None else part.scaled(s.value(jnp.asarray(t))) for s, part in terms]
+        return parts[0].joined(parts[1:])
+
+    def apply(self, t: Array, state: Array) -> Array:
+        return self.frozen(t).apply(t, state)
+
+    def build_matrix(self, t: Array) -> Array:
+        return self.frozen(t).build_matrix(t)
+
+    def norm_bound(self, t: Array) -> Array:
+        return self.frozen(t).norm_bound(t)
+
+    def drift(self) -> Array:
+        return self.frozen(0.0).drift()
 
 
-class _Frozen(Explicit):
-    fixed: Any
+class Matrix(Generator):
+    """A real `weight` times a constant `operator` on stacked columns, and times −i if `turned`.
+
+    Those factors stay apart, so that the zeros and the type of the operator can still be seen.
+    """
+
+    operator: Any
+    weight: Any
     states: Space = eqx.field(static=True)
-    real: bool = eqx.field(static=True)
-    conservative: bool = eqx.field(static=True)
+    turned: bool = eqx.field(static=True, default=False)
+    real: bool = eqx.field(static=True, default=False)
+    conservative: bool = eqx.field(static=True, default=False)
 
     @property
     def space(self) -> Space:
@@ -55,5 +65,26 @@ class _Frozen(Explicit):
     def is_conservative(self) -> bool:
         return self.conservative
 
-    def operator(self, t: Array) -> Any:
-        return self.fixed
+    def scaled(self, number: Array) -> "Matrix":
+        """Return it times a real number."""
+        return dataclasses.replace(self, weight=number * self.weight)
+
+    def joined(self, others: list["Matrix"]) -> Generator:
+        """Return the sum of it and the others."""
+        return Sum((self, *others)) if others else self
+
+    def build_matrix(self, t: Array) -> Array:
+        return (self._factor * jnp.asarray(dense(self.operator))) + np.zeros((), self.space.dtype)
+
+    def apply(self, t: Array, state: Array) -> Array:
+        return self._factor * unstacked(self.operator @ stacked(state), state.shape)
+
+    def norm_bound(self, t: Array) -> Array:
+        return magnitude(self.weight) * norm_bound(self.operator)
+
+    def drift(self) -> Array:
+        return self.space.drift_of(self._factor * self.operator)
+
+    @property
+    def _factor(self) -> Any:
+        return -1j * self.weight if self.turned else self.weight

@@ -5,10 +5,12 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
 from dqme._checks import check_not_superoperator, check_same_shape
-from dqme.linalg.basics import hermitian_part, probes
+from dqme._failure import is_traced
+from dqme.linalg.basics import adjoint, hermitian_part, probes
 from dqme.operators.convert import (
     as_list,
     as_operator,
@@ -16,16 +18,15 @@ from dqme.operators.convert import (
     hermiticity_tolerance,
     stack,
 )
-from dqme.operators.driven import Driven, as_driven, at
+from dqme.operators.driven import Driven, at, terms_of
 from dqme.operators.sparse import (
     Sparse,
     arrives_sparse,
     as_sparse,
     checked_structured_hermitian,
-    dense,
 )
-from dqme.signals.base import Signal, is_complex
-from dqme.signals.pieces import find
+from dqme.signals.base import Signal
+from dqme.signals.pieces import find, known_equal
 
 Operator = Array | Sparse | Driven
 # Up to this many levels, dense products are as fast as sparse ones and quicker to compile.
@@ -68,18 +69,20 @@ def _is_foreign_drive(value: Any) -> bool:
     return callable(value) and not hasattr(value, "shape") and not isinstance(value, eqx.Module)
 
 
-def as_couplings(value: Any, hamiltonian: Operator) -> Array:
-    """Return the stack of Hermitian operators through which baths act."""
+def as_couplings(value: Any, hamiltonian: Operator, *, driven: bool = False) -> Any:
+    """Return the Hermitian operators through which baths act: a stack, unless one is `driven`."""
     remedy = "Split it into two Hermitian ones, and relate their noise by baths.Correlated."
     couplings = []
     for i, op in enumerate(as_list(value, "couplings")):
-        couplings.append(
-            checked_hermitian(as_operator(op, f"couplings[{i}]"), f"couplings[{i}]", remedy)
-        )
-        check_same_shape(couplings[-1], f"couplings[{i}]", hamiltonian, "hamiltonian")
+        name = f"couplings[{i}]"
+        if driven and isinstance(op, Driven):
+            couplings.append(as_hamiltonian(op, name))
+        else:
+            couplings.append(checked_hermitian(as_operator(op, name), name, remedy))
+        check_same_shape(couplings[-1], name, hamiltonian, "hamiltonian")
     if not couplings:
         raise ValueError("couplings is empty. For a closed system, pass the bare Hamiltonian.")
-    return stack(couplings)
+    return tuple(couplings) if find(couplings, Driven) else stack(couplings)
 
 
 def hamiltonian_at(hamiltonian: Operator, t: Array) -> Any:
@@ -88,16 +91,35 @@ def hamiltonian_at(hamiltonian: Operator, t: Array) -> Any:
     return h if isinstance(h, Sparse) else h + 0j
 
 
-def hermitian_terms(hamiltonian: Operator) -> tuple[Array, list[Signal], list[Array]]:
-    """Return H(t) as a constant, and real signals with the Hermitian operators that they scale."""
-    h = as_driven(hamiltonian, "hamiltonian").map(dense)
-    terms = []
-    for signal, op in zip(h.signals, h.operators, strict=True):
-        terms += (
-            [(signal.real, op), (signal.imag, 1j * op)] if is_complex(signal) else [(signal, op)]
-        )
-    signals, operators = [s for s, _ in terms], [hermitian_part(op) + 0j for _, op in terms]
-    return hermitian_part(h.constant) + 0j, signals, operators
+def real_terms(op: Operator) -> list[tuple[Signal | None, Any]]:
+    """Return an operator as distinct real signals, None for its constant, and what they scale."""
+    terms: list[tuple[Signal | None, Any]] = []
+    for signal, matrix in terms_of(op):
+        for real, unit in [(None, 1)] if signal is None else signal.by_real_parts():
+            share = matrix if unit == 1 else unit * matrix
+            twin = next((i for i, term in enumerate(terms) if known_equal(term[0], real)), None)
+            if twin is None:
+                terms.append((real, share))
+            else:
+                terms[twin] = (real, terms[twin][1] + share)
+    return terms
+
+
+def hermitian_terms(hamiltonian: Operator) -> list[tuple[Signal | None, Any]]:
+    """Return `real_terms`, with any asymmetry from rounding removed."""
+    return [(signal, hermitian_part(op)) for signal, op in real_terms(hamiltonian)]
+
+
+def condensed(hamiltonian: DrivenHamiltonian) -> DrivenHamiltonian | None:
+    """Return two generic levels that are Hermitian when it is, or None if it always is."""
+    generic = probes(hamiltonian.shape[0], 2)
+    small = hamiltonian.map(lambda op: generic.T @ (op @ generic))
+    if not is_traced(small.constant, small.operators) and all(
+        np.abs(op - adjoint(op)).max() <= hermiticity_tolerance() * np.abs(op).max()
+        for _, op in real_terms(small)
+    ):
+        return None
+    return DrivenHamiltonian(small.constant, small.signals, small.operators)
 
 
 def is_hermitian_at(tree: Any, t: Array) -> Array:

@@ -1,37 +1,44 @@
 """The Lindblad equation."""
 
+import functools
+import itertools
 import math
-from collections.abc import Sequence
+import operator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
+import scipy.sparse
 from jaxtyping import Array, ArrayLike, Complex, Float
 
 from dqme._checks import as_real, check_same_shape
-from dqme.generators.affine import Affine
-from dqme.generators.base import Generator, Sum
+from dqme._compile import full_precision
+from dqme._failure import is_traced
+from dqme.generators.base import Generator, Term
+from dqme.generators.closed import Schrodinger
+from dqme.generators.explicit import Expanded
 from dqme.generators.hamiltonians import (
     Operator,
     as_hamiltonian,
     as_term,
-    hamiltonian_at,
     hermitian_terms,
+    real_terms,
 )
-from dqme.generators.sandwich import Factors, Sandwich
+from dqme.generators.sandwich import Product, Products
 from dqme.generators.spaces import DensityMatrices, Space
-from dqme.generators.structured import SparseFactors
+from dqme.linalg.basics import adjoint, one
 from dqme.operators.convert import as_complex, as_list, stack
-from dqme.operators.driven import Driven, at
+from dqme.operators.driven import Driven
 from dqme.operators.sparse import Sparse, dense, find_sparse, zero
-from dqme.signals.base import Signal, is_complex
-from dqme.signals.pieces import find, with_clocks
+from dqme.signals.base import Signal
 
 _MOST_SPARSE_JUMPS = 64
 _LARGEST_STACK = 2**22
+# From this many levels on, SciPy multiplies arrays that are mostly zeros faster than BLAS does.
+_SPARSE_PRODUCT_LEVELS = 96
 
 
-class Lindblad(Sandwich):
+class Lindblad(Expanded):
     r"""The Lindblad master equation.
 
     $$\dot\rho = -i[H, \rho] + \sum_k \gamma_k
@@ -91,67 +98,62 @@ class Lindblad(Sandwich):
     def space(self) -> Space:
         return DensityMatrices(self.hamiltonian.shape[-1])
 
-    def channels(self, t: ArrayLike) -> tuple[Any, Array]:
-        """Return the jump operators at time `t`, a stack unless some are sparse, and the rates."""
-        jumps: Any = self.jumps
-        rates, t = self.rates, jnp.asarray(t)
-        if isinstance(jumps, tuple):
-            jumps = [at(jump, t) for jump in jumps]
-            jumps = stack(jumps) if jumps and not find_sparse(jumps) else jumps
-        if isinstance(rates, tuple):
-            rates = jnp.stack([r.value(t) if isinstance(r, Signal) else r for r in rates])
-        return jumps, rates
+    @property
+    def is_real(self) -> bool:
+        return True
 
-    def frozen(self, t: ArrayLike) -> Generator:
-        hamiltonian = hamiltonian_at(self.hamiltonian, jnp.asarray(t))
-        jumps, rates = self.channels(t)
-        if not find_sparse((hamiltonian, jumps)):
-            return _factors(hamiltonian, _stacked(jumps, hamiltonian.shape), rates)
-        return _by_structure(hamiltonian, jumps, rates)
+    @property
+    def is_conservative(self) -> bool:
+        return True
 
-    def tabulated(self) -> Generator:
-        if find(self.jumps, Driven):  # quadratic in the signals of a jump operator
-            return self
-        constant, signals, operators = hermitian_terms(self.hamiltonian)
-        jumps = _stacked(self.jumps, constant.shape)
-
-        def matrix(hamiltonian: Any, jumps: Array, rates: Any) -> Array:
-            return _factors(hamiltonian, jumps, jnp.asarray(rates)).coordinate_matrix()
-
-        terms = [(s, matrix(op, jumps[:0], ())) for s, op in zip(signals, operators, strict=True)]
-        rates: Any = self.rates
-        if isinstance(rates, tuple):
-            driven = [i for i, rate in enumerate(rates) if isinstance(rate, Signal)]
-            terms += [(rates[i], matrix(0 * constant, jumps[i : i + 1], (1.0,))) for i in driven]
-            rates = [0.0 if i in driven else rate for i, rate in enumerate(rates)]
-        matrices = [matrix(constant, jumps, rates), *(slope for _, slope in terms)]
-        return Affine([signal for signal, _ in terms], matrices, self.space)
+    def expand(self) -> list[Term]:
+        terms = [
+            Term(signal, Products((Product(one(1), _as_stack(op), None, turned=True),)))
+            for signal, op in hermitian_terms(self.hamiltonian)
+        ]
+        jumps, rates = self.jumps, self.rates
+        if not isinstance(jumps, tuple) and not isinstance(rates, tuple):
+            losses = [Term(None, Products(_dissipator(rates, jumps, jumps)))] if len(jumps) else []
+            return terms + losses
+        return terms + [term for i in range(len(jumps)) for term in _channel(jumps[i], rates[i])]
 
 
-def _factors(hamiltonian: Array, jumps: Array, rates: Array) -> Factors:
-    weighted = rates[:, None, None] * jumps
-    loss = jnp.einsum("mki,mkj->ij", jumps.conj(), weighted)
-    return Factors(-1j * hamiltonian - loss / 2, weighted, jumps)
+def _as_stack(op: Any) -> Any:
+    return op if isinstance(op, Sparse) else op[None]
 
 
-def _stacked(jumps: Any, shape: tuple[int, ...]) -> Array:
-    return stack(list(map(dense, jumps)), shape) + 0j if isinstance(jumps, list | tuple) else jumps
+def _channel(jump: Operator, rate: Any) -> Iterator[Term]:
+    """Yield the dissipator of one jump, which is quadratic in the signals of its operator."""
+    varies = isinstance(rate, Signal)
+    weight = one(1) if varies else rate[None]
+    terms = [(signal, _as_stack(op)) for signal, op in real_terms(jump)]
+    for (i, (r, a)), (j, (s, b)) in itertools.combinations_with_replacement(enumerate(terms), 2):
+        signals = [factor for factor in (rate if varies else None, r, s) if factor is not None]
+        parts = _dissipator(weight, a, b) + (() if i == j else _dissipator(weight, b, a))
+        yield Term(functools.reduce(operator.mul, signals) if signals else None, Products(parts))
 
 
-def _by_structure(hamiltonian: Any, jumps: Any, rates: Array) -> Generator:
-    """Return the sum of an equation of the sparse operators and one of the dense ones."""
-    is_sparse, nothing = isinstance(hamiltonian, Sparse), zero(len(hamiltonian))
-    marks = np.array([isinstance(jump, Sparse) for jump in jumps], bool)
-    thin, full = np.flatnonzero(marks), np.flatnonzero(~marks)
-    structured = SparseFactors(
-        hamiltonian if is_sparse else nothing, [jumps[i] for i in thin], rates[thin]
-    )
-    if is_sparse and not len(full):
-        return structured
-    rest = _stacked([jumps[i] for i in full] if isinstance(jumps, list) else jumps, nothing.shape)
-    return Sum(
-        (structured, _factors(dense(nothing) if is_sparse else hamiltonian, rest, rates[full]))
-    )
+def _dissipator(rates: Array, a: Any, b: Any) -> tuple[Product, ...]:
+    """Return Σ γ (A ρ B† − (B†A ρ + ρ A†B) / 2), for two sparse operators or two stacks."""
+    if isinstance(a, Sparse) != isinstance(b, Sparse):
+        a, b = (dense(op).reshape(1, *op.shape[-2:]) for op in (a, b))
+    if isinstance(a, Sparse) or (is_traced(rates) and not is_traced(a, b)):
+        losses = Product(rates / -2, _overlaps(b, a), None)  # whose zeros can still be seen
+    else:
+        rows = (op.reshape(1, -1, op.shape[-1]) for op in (b, rates[:, None, None] * a))
+        losses = Product(one(1) / -2, _overlaps(*rows), None)
+    return losses, Product(rates, a, b)
+
+
+@full_precision
+def _overlaps(b: Any, a: Any) -> Any:
+    """Return B†A, for each pair of two stacks."""
+    if isinstance(a, Sparse) or is_traced(a, b) or a.shape[-1] < _SPARSE_PRODUCT_LEVELS:
+        return adjoint(b) @ a
+    if np.count_nonzero(a) > a.size / 16:
+        return adjoint(b) @ a
+    left, right = (map(scipy.sparse.csr_array, op) for op in (b, a))
+    return np.stack([(x.conj().T @ y).toarray() for x, y in zip(left, right, strict=True)])
 
 
 def _as_jumps(value: Any) -> Any:
@@ -186,22 +188,18 @@ def _as_rates(value: Any, count: int) -> Any:
 def _as_rate(value: Any, name: str) -> Array | Signal:
     if not isinstance(value, Signal):
         return as_real(value, name, 0)
-    if is_complex(value):
+    if value.is_complex:
         raise ValueError(f"{name} is a complex signal, but must be real. Pass signal.real.")
     return value
 
 
-def as_open_generator(value: Any) -> Generator:
-    """Return a generator, or for a bare Hamiltonian its von Neumann equation, ready to solve."""
-    return with_clocks(value if isinstance(value, Generator) else Lindblad(value))
-
-
-def as_constant_generator(value: Any, what: str) -> Generator:
-    """Return `as_open_generator`, provided that it holds no signal."""
-    generator = as_open_generator(value)
-    if find(generator, Signal):
-        raise ValueError(
-            f"generator is driven, so it has no {what}. Use periodic_steady_state(), evolve(), or "
-            "correlation() with state= and times=; or remove the drive with rotating_frame()."
-        )
+def without_jumps(generator: Generator) -> Generator:
+    """Return the Schrödinger equation of a Lindblad equation with no jump, or else the same."""
+    if type(generator) is Lindblad and not len(generator.jumps):
+        return Schrodinger(generator.hamiltonian)
     return generator
+
+
+def as_open_generator(value: Any) -> Generator:
+    """Return a generator, or for a bare Hamiltonian its von Neumann equation."""
+    return value if isinstance(value, Generator) else Lindblad(value)

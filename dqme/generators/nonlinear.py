@@ -46,14 +46,6 @@ class Nonlinear(Generator):
     def is_linear(self) -> bool:
         return False
 
-    @property
-    def is_real(self) -> bool:
-        return False
-
-    @property
-    def is_conservative(self) -> bool:
-        return False
-
     def sized(self, dimension: int) -> Generator:
         bound = copy.copy(self)
         object.__setattr__(bound, "dimension", self.dimension or dimension)

@@ -2,19 +2,21 @@
 
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from dqme._checks import as_real
-from dqme.generators.explicit import Explicit
+from dqme.generators.base import Term
+from dqme.generators.explicit import Expanded, Matrix
+from dqme.generators.hamiltonians import real_terms
 from dqme.generators.spaces import Populations, Space
-from dqme.operators.driven import Driven, at
-from dqme.operators.sparse import Sparse, arrives_sparse, as_sparse, assemble, diagonal_matrix
-from dqme.signals.base import is_complex
+from dqme.linalg.basics import one
+from dqme.operators.convert import namespace
+from dqme.operators.driven import Driven
+from dqme.operators.sparse import Sparse, arrives_sparse, as_sparse, assemble
 
 
-class Pauli(Explicit):
+class Pauli(Expanded):
     r"""Rate equations for populations: $\dot p_a = \sum_b (W_{ab} p_b - W_{ba} p_a)$.
 
     Args:
@@ -30,7 +32,7 @@ class Pauli(Explicit):
     def __init__(self, rates: Float[ArrayLike, "d d"] | Sparse | Driven):
         if not isinstance(rates, Driven):
             self.rates = _as_rates(rates)
-        elif any(map(is_complex, rates.signals)):
+        elif any(signal.is_complex for signal in rates.signals):
             raise ValueError("rates holds a complex signal, but must be real. Pass signal.real.")
         else:
             self.rates = rates.map(_as_rates)
@@ -41,15 +43,32 @@ class Pauli(Explicit):
     def space(self) -> Space:
         return Populations(self.rates.shape[-1])
 
-    def operator(self, t: Array) -> Any:
-        rates, size = at(self.rates, t), self.space.size
-        if isinstance(rates, Sparse):
-            rows, columns, values = rates.entries
-            kept = np.flatnonzero(rows != columns)
-            between = assemble(size, rows[kept], columns[kept], values[kept])
-            return between - diagonal_matrix(jnp.ones(size) @ between)
-        gains = jnp.where(jnp.eye(size, dtype=bool), 0, rates)
-        return gains - jnp.diag(gains.sum(axis=0))
+    @property
+    def is_real(self) -> bool:
+        return True
+
+    @property
+    def is_conservative(self) -> bool:
+        return True
+
+    def expand(self) -> list[Term]:
+        return [
+            Term(signal, Matrix(_balanced(rates), one(), self.space, real=True, conservative=True))
+            for signal, rates in real_terms(self.rates)
+        ]
+
+
+def _balanced(rates: Any) -> Any:
+    """Return the rates between levels, with what each level loses on the diagonal."""
+    size, xp = len(rates), namespace(rates)
+    if not isinstance(rates, Sparse):
+        gains = xp.where(np.eye(size, dtype=bool), 0, rates)
+        return gains - xp.diag(gains.sum(axis=0))
+    rows, columns, values = rates.entries
+    kept = np.flatnonzero(rows != columns)
+    rows, columns, gains = rows[kept], columns[kept], values[kept]
+    both = xp.concatenate([gains, -gains])
+    return assemble(size, np.r_[rows, columns], np.r_[columns, columns], both)
 
 
 def _as_rates(value: Any) -> Any:

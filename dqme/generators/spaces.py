@@ -1,34 +1,51 @@
-"""The kinds of state that an equation can act on, and the coordinates that solvers see.
-
-Solvers work on vectors of coordinates. For density matrices these are the entries of
-((1 − i) ρ + (1 + i) ρᵀ) / 2. The map is linear and unitary, and takes a Hermitian ρ to the real
-matrix Re ρ + Im ρ, so a physical Liouvillian is real: a quarter of the arithmetic, and
-Hermiticity holds exactly.
-"""
+"""The kinds of state that an equation can act on, and the coordinates that solvers see."""
 
 import abc
+import math
+from collections.abc import Callable
 from typing import Any, ClassVar
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
 from dqme._checks import as_array, as_real
 from dqme._failure import is_traced
-from dqme._precision import real_dtype
+from dqme._precision import complex_dtype, real_dtype
 from dqme.generators.hamiltonians import as_term
 from dqme.linalg.basics import adjoint
-from dqme.linalg.exponentials.squaring import restore_norm, restore_sum
 from dqme.operators.convert import as_operator, as_state
 from dqme.operators.sparse import Sparse, arrives_sparse, as_sparse, assemble, dense
 
 
+def stacked(state: Array) -> Array:
+    """Return a state as the vector that a generator's matrix acts on: its columns in turn."""
+    return state.T.reshape(-1)
+
+
+def unstacked(vector: Array, shape: tuple[int, ...]) -> Array:
+    """Undo `stacked`."""
+    return vector.reshape(shape[::-1]).T
+
+
 class Space(eqx.Module):
-    """States on `dimension` levels. By default a state is its own vector of coordinates."""
+    """What a state is, for a system of `dimension` levels.
+
+    A user's state enters by `as_state` and `promote`, and is read back by `read`. Solvers see
+    only its coordinates, to which `encode` is a unitary map. The defaults are those of a vector
+    that is its own coordinates, and sums to the total probability.
+    """
 
     dimension: int = eqx.field(static=True)
-    noun: ClassVar[str]
+    noun: ClassVar[str] = "states"
+    """What error messages call the states."""
+    holds_operators: ClassVar[bool] = False
+    """Whether `left` and `right` apply, as correlations and spectra need."""
+    has_mirror: ClassVar[bool] = False
+    """Whether `encode` is ((1 − i) x + (1 + i) x[mirror]) / 2 on the flattened state x. This hint
+    lets the zeros of a matrix carry over to the coordinates."""
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -38,28 +55,42 @@ class Space(eqx.Module):
     @property
     def size(self) -> int:
         """The number of coordinates."""
-        return int(np.prod(self.shape))
+        return math.prod(self.shape)
+
+    @property
+    def dtype(self) -> np.dtype:
+        """The type of a physical state's entries."""
+        return complex_dtype()
 
     @property
     def trace(self) -> Any:
-        """The weights with which the coordinates sum to the total probability."""
-        return np.ones(self.dimension, real_dtype())
+        """The weights, each 0 or 1, with which the coordinates sum to the total probability."""
+        return np.ones(self.size, real_dtype())
+
+    @property
+    def mirror(self) -> np.ndarray:
+        """For each entry of a physical state, the one that is its complex conjugate, or itself."""
+        return np.arange(self.size)
 
     @abc.abstractmethod
     def as_state(self, value: Any, name: str) -> Array:
         """Return a user's state as an array, checked."""
 
     def as_observable(self, value: Any, name: str) -> Any:
-        """Return a user's observable, checked. It is an array wherever a state is as large."""
+        """Return a user's observable, checked."""
         return self.fitting(as_operator(value, name), name)
-
-    def is_physical(self, state: Array) -> bool:
-        """Return whether the coordinates of the state are known to be real."""
-        return not jnp.iscomplexobj(state)
 
     def promote(self, state: Array) -> Array:
         """Bring the result of `as_state` to the shape of a state."""
         return state
+
+    def read(self, states: Array) -> Array:
+        """Return what the user sees of a state, or of a stack of states."""
+        return states
+
+    def is_physical(self, state: Array) -> bool:
+        """Return whether the result of `as_state` is known to have real coordinates."""
+        return not jnp.iscomplexobj(state)
 
     def encode(self, state: Array) -> Array:
         """Return the coordinates of a state, or of a stack of states."""
@@ -69,25 +100,41 @@ class Space(eqx.Module):
         """Undo `encode`."""
         return coordinates
 
-    def encode_map(self, matrix: Array, real: bool) -> Array:
-        """Take a map from the public convention to coordinates, where it may be `real`."""
-        return matrix
-
-    def decode_map(self, matrix: Array) -> Array:
-        """Undo `encode_map`."""
-        return matrix
-
     def rows(self, observables: Array) -> Array:
         """Return the rows that give expectation values when applied to coordinates."""
         return observables
 
-    def restore(self, increment: Array) -> Array:
-        """Return the nearest propagator, less the identity, that conserves probability."""
-        return restore_sum(increment, self.trace)
+    def left(self, op: Array, state: Array) -> Array:
+        """Return a system operator times a state, or a stack of states."""
+        return op @ state
+
+    def right(self, state: Array, op: Array) -> Array:
+        """Return a state, or a stack of states, times a system operator."""
+        return state @ op
+
+    def encode_map(self, matrix: Array, real: bool) -> Array:
+        """Take a matrix on stacked columns to coordinates, where it may be `real`."""
+        encode = jax.vmap(lambda column: self.encode(unstacked(column, self.shape)), 1, 1)
+        matrix = adjoint(encode(adjoint(encode(matrix))))
+        return matrix.real if real else matrix
+
+    def decode_map(self, matrix: Array) -> Array:
+        """Undo `encode_map`."""
+        decode = jax.vmap(lambda column: stacked(self.decode(column)), 1, 1)
+        return adjoint(decode(adjoint(decode(matrix))))
 
     def drift_of(self, matrix: Any) -> Array:
         """Return `Generator.drift` for a dense or sparse matrix of the equation."""
         return matrix.diagonal()
+
+    def drift_by_action(self, apply: Callable[[Array], Array]) -> Array:
+        """Return `Generator.drift` from the equation's action alone."""
+
+        def entry(i: Array) -> Array:
+            unit = jnp.zeros(self.size, self.dtype).at[i].set(1)
+            return self.encode(apply(self.decode(unit)))[i]
+
+        return jax.lax.map(entry, jnp.arange(self.size))
 
     def fitting(self, array: Array, name: str) -> Array:
         """Return an operator or a state, if it has the right number of levels."""
@@ -100,9 +147,16 @@ class Space(eqx.Module):
 
 
 class DensityMatrices(Space):
-    """Matrices (d, d)."""
+    """Matrices (d, d).
+
+    The coordinates are the entries of ((1 − i) ρ + (1 + i) ρᵀ) / 2, which for a Hermitian ρ is
+    the real matrix Re ρ + Im ρ. A physical Liouvillian is then real: a quarter of the arithmetic,
+    and Hermiticity holds exactly.
+    """
 
     noun = "density matrices"
+    holds_operators = True
+    has_mirror = True
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -112,14 +166,18 @@ class DensityMatrices(Space):
     def trace(self) -> Any:
         return np.eye(self.dimension, dtype=real_dtype()).reshape(-1)
 
+    @property
+    def mirror(self) -> np.ndarray:
+        return np.arange(self.size).reshape(self.shape).T.reshape(-1)
+
     def as_state(self, value: Any, name: str) -> Array:
         return self.fitting(as_state(value, name), name)
 
-    def is_physical(self, state: Array) -> bool:
-        return state.ndim == 1 or (not is_traced(state) and np.array_equal(state, adjoint(state)))
-
     def promote(self, state: Array) -> Array:
         return state[:, None] * state.conj() if state.ndim == 1 else state
+
+    def is_physical(self, state: Array) -> bool:
+        return state.ndim == 1 or (not is_traced(state) and np.array_equal(state, adjoint(state)))
 
     def encode(self, state: Array) -> Array:
         mixed = (0.5 - 0.5j) * state + (0.5 + 0.5j) * state.swapaxes(-1, -2)
@@ -129,21 +187,14 @@ class DensityMatrices(Space):
         x = coordinates.reshape(*coordinates.shape[:-1], *self.shape)
         return (0.5 + 0.5j) * x + (0.5 - 0.5j) * x.swapaxes(-1, -2)
 
-    def encode_map(self, matrix: Array, real: bool) -> Array:
-        s = matrix.reshape(self.shape * 2).transpose(1, 0, 3, 2)
-        if real:
-            return (s.real + s.imag.swapaxes(2, 3)).reshape(matrix.shape)
-        s = (0.5 + 0.5j) * s + (0.5 - 0.5j) * s.swapaxes(2, 3)
-        return ((0.5 - 0.5j) * s + (0.5 + 0.5j) * s.swapaxes(0, 1)).reshape(matrix.shape)
-
-    def decode_map(self, matrix: Array) -> Array:
-        s = matrix.reshape(self.shape * 2)
-        s = (0.5 - 0.5j) * s + (0.5 + 0.5j) * s.swapaxes(2, 3)
-        s = (0.5 + 0.5j) * s + (0.5 - 0.5j) * s.swapaxes(0, 1)
-        return s.transpose(1, 0, 3, 2).reshape(matrix.shape)
-
     def rows(self, observables: Array) -> Array:
         return self.encode(observables)
+
+    def encode_map(self, matrix: Array, real: bool) -> Array:
+        if not real:
+            return super().encode_map(matrix, real)
+        s = matrix.reshape(self.shape * 2).transpose(1, 0, 3, 2)
+        return (s.real + s.imag.swapaxes(2, 3)).reshape(matrix.shape)
 
     def drift_of(self, matrix: Any) -> Array:
         # The partial trace of 1 ⊗ K + K* ⊗ 1 is d K + Tr K*, and traceless jumps add nothing.
@@ -156,28 +207,37 @@ class DensityMatrices(Space):
             partial = jnp.einsum("jijk->ik", matrix.reshape(self.shape * 2))
         return partial / d - jnp.trace(partial) / (2 * d * d) * jnp.eye(d) + 0j
 
+    def drift_by_action(self, apply: Callable[[Array], Array]) -> Array:
+        # The first column of the image of |k⟩⟨0| is that of K + K*₀₀, but for jumps within |0⟩.
+        def column(k: Array) -> Array:
+            return apply(jnp.zeros(self.shape, self.dtype).at[k, 0].set(1))[:, 0]
+
+        shifted = jax.lax.map(column, jnp.arange(self.dimension)).T
+        return shifted - shifted[0, 0] / 2 * jnp.eye(self.dimension)
+
 
 class Kets(Space):
     """Complex vectors (d,). Expectation values are quadratic in them, so `rows` does not apply."""
 
     noun = "kets"
+    has_mirror = True
 
     def as_state(self, value: Any, name: str) -> Array:
         return self.fitting(as_state(value, name), name)
 
     def as_observable(self, value: Any, name: str) -> Any:
-        return self.fitting(
-            as_term(value, name) if arrives_sparse(value) else as_operator(value, name), name
-        )
-
-    def restore(self, increment: Array) -> Array:
-        return restore_norm(increment)
+        return self.fitting(as_term(value, name), name)
 
 
 class Populations(Space):
     """Real vectors (d,). An observable is a value for each level, or a matrix's diagonal."""
 
     noun = "populations"
+    has_mirror = True
+
+    @property
+    def dtype(self) -> np.dtype:
+        return real_dtype()
 
     def as_state(self, value: Any, name: str) -> Array:
         populations = as_array(value, name)

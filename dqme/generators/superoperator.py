@@ -1,18 +1,20 @@
 """A Liouvillian that the user built."""
 
 import math
-from typing import Any
 
 from jaxtyping import Array, ArrayLike, Complex
 
-from dqme.generators.explicit import Explicit
+from dqme.generators.base import Term
+from dqme.generators.explicit import Expanded, Matrix
+from dqme.generators.hamiltonians import real_terms
 from dqme.generators.spaces import DensityMatrices, Space
+from dqme.linalg.basics import one
 from dqme.operators.channels import as_superoperator
-from dqme.operators.driven import Driven, at
+from dqme.operators.driven import Driven
 from dqme.operators.sparse import Sparse
 
 
-class Superoperator(Explicit):
+class Superoperator(Expanded):
     r"""The equation $d\,\mathrm{vec}(\rho)/dt = M\,\mathrm{vec}(\rho)$, on stacked columns.
 
     Nothing is assumed of `matrix`: it need preserve neither the trace nor Hermiticity, so it may
@@ -37,13 +39,5 @@ class Superoperator(Explicit):
     def space(self) -> Space:
         return DensityMatrices(math.isqrt(self.liouvillian.shape[-1]))
 
-    @property
-    def is_real(self) -> bool:
-        return False
-
-    @property
-    def is_conservative(self) -> bool:
-        return False
-
-    def operator(self, t: Array) -> Any:
-        return at(self.liouvillian, t)
+    def expand(self) -> list[Term]:
+        return [Term(s, Matrix(op, one(), self.space)) for s, op in real_terms(self.liouvillian)]

@@ -23,6 +23,7 @@ from dqme.jumps.ensemble import RATE_ROUNDINGS
 from dqme.jumps.ladder import RUNGS
 from dqme.jumps.series import MAX_STEPS, TERMS
 from dqme.signals.base import Signal
+from dqme.signals.pieces import find, with_clocks
 
 # Up to this many levels, a ladder of dense exponentials is the default.
 _LADDER_LEVELS = 128
@@ -33,7 +34,7 @@ _BATCH_AMPLITUDES = 2**16
 
 def as_jump_generator(value: Any) -> Generator:
     """Return a sum of Lindblad equations with no rate that is known to be negative."""
-    generator = as_open_generator(value)
+    generator = with_clocks(as_open_generator(value))
     for term in generator.terms:
         if not isinstance(term, Lindblad):
             raise ValueError(
@@ -85,9 +86,10 @@ def as_key(value: Any) -> Array:
 def choose_method(method: Any, generator: Generator, max_bytes: float) -> Method:
     """Return the user's method, checked, or the best one for the generator."""
     d = generator.space.dimension
+    stepwise = all(signal.is_stepwise for signal in find(generator, Signal))
     ladder = (2 * RUNGS, d, d)
     if method is None:
-        if not generator.is_stepwise:
+        if not stepwise:
             return ODE(diffrax.Dopri8(), rtol=max(1e-10, 16 * epsilon()), max_steps=MAX_STEPS)
         return Expm() if d <= _LADDER_LEVELS and fits(ladder, max_bytes) else Taylor()
     if not isinstance(method, Expm | Taylor | ODE):
@@ -102,7 +104,7 @@ def choose_method(method: Any, generator: Generator, max_bytes: float) -> Method
                 f"The solver is {type(method.solver).__name__}, but trajectories() needs an "
                 "explicit Runge-Kutta pair, such as diffrax.Tsit5() or diffrax.Dopri8()."
             )
-    elif not generator.is_stepwise:
+    elif not stepwise:
         needs = "a constant or piecewise-constant generator, and this one has a smooth signal"
         method.refuse(needs, "methods.ODE()")
     if isinstance(method, Expm):

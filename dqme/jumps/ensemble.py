@@ -26,7 +26,8 @@ from dqme.jumps.stepper import Stepper
 from dqme.jumps.unravelling import Unravelling, norms_squared, to_kets, to_rows
 from dqme.jumps.walk import Record, Walk, cross, set_out
 from dqme.linalg.basics import magnitude
-from dqme.signals.pieces import pinned, prepared
+from dqme.signals.base import Signal
+from dqme.signals.pieces import find, pinned, prepared
 
 # A rate that is negative by less than this many roundings of the largest counts as zero.
 RATE_ROUNDINGS = 16
@@ -116,7 +117,7 @@ def _run(problem: Problem, sizes: Sizes, differentiable: bool) -> Ensemble:
             return RungeKutta(*segment, method, grid.times[-1] - grid.start, lowest)
         return Ladder(*segment, len(ket)) if isinstance(method, Expm) else Series(*segment)
 
-    alike = generator.is_constant and grid.uniform and grid.t0 is None
+    alike = not find(generator, Signal) and grid.uniform and grid.t0 is None
     shared = stepper_on(0) if alike and segments else None
     max_steps = method.max_steps if isinstance(method, ODE) else MAX_STEPS
     if differentiable and isinstance(method, Expm):

@@ -10,8 +10,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from dqme._failure import nan_unless
-from dqme.dynamics.linear_map import limit_status
+from dqme._failure import Status, nan_unless, unless
 from dqme.jumps.stepper import Polynomial, Stepper, Stride, Walkers
 from dqme.jumps.unravelling import Unravelling, norms_squared
 from dqme.linalg.exponentials.squaring import count_doublings, doubled, restore_nothing
@@ -41,7 +40,7 @@ class Ladder(Stepper):
         ratio = jax.lax.stop_gradient(model.bound(middle) * length) / _RADIUS
         too_long = ratio >= 2.0 ** (RUNGS - 1)
         self.top = top = batch_max(count_doublings(jnp.where(too_long, 0, ratio))[0])
-        self.status = limit_status(too_long)
+        self.status = unless(~too_long, Status.STEP_LIMIT)
         # No walker takes a rung of NaN, so each goes on to a stride, which reports the failure.
         duration = nan_unless(~too_long, length * jnp.ldexp(1.0, -top))
         self.finest = model.drift(middle, identity) * duration

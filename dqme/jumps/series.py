@@ -7,10 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from dqme._failure import Status, unless
 from dqme._precision import epsilon
-from dqme.dynamics.linear_map import limit_status
 from dqme.jumps.stepper import Polynomial, Stepper, Stride, Walkers
-from dqme.linalg.exponentials.taylor import largest_norm
 from dqme.linalg.loops import batch_max
 
 TERMS = 32
@@ -23,7 +22,7 @@ class Series(Stepper):
     def stride(self, walkers: Walkers) -> Stride:
         middle = self.time(jnp.asarray(0.5))
         norm = jax.lax.stop_gradient(self.model.bound(middle) * self.length)
-        steps = jnp.ceil(walkers.remaining * norm / largest_norm())
+        steps = jnp.ceil(walkers.remaining * norm / min(4.7, -math.log(epsilon()) / 7))
         span = walkers.remaining / jnp.maximum(steps, 1)
         orders = np.arange(1, TERMS)
         reach = [(64 * epsilon() * math.factorial(k)) ** (1 / k) for k in orders.tolist()]
@@ -38,5 +37,5 @@ class Series(Stepper):
 
         step = jax.checkpoint(extend, prevent_cse=False)
         terms = jax.lax.scan(step, walkers.rows, jnp.arange(1, TERMS + 1))[1]
-        status = limit_status(steps.max() > MAX_STEPS)
+        status = unless(~(steps.max() > MAX_STEPS), Status.STEP_LIMIT)
         return Stride(walkers, span, terms.sum(axis=0), Polynomial(terms), status)

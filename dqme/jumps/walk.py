@@ -13,7 +13,6 @@ from jaxtyping import Array
 
 from dqme._failure import Status, first_failure, unless
 from dqme._precision import real_dtype
-from dqme.dynamics.linear_map import limit_status
 from dqme.jumps.stepper import Stepper, Walkers, locate
 from dqme.jumps.unravelling import norms_squared, to_kets, to_rows
 from dqme.linalg.basics import abs_squared
@@ -72,7 +71,9 @@ def cross(
             entries = Record(stepper.time(after.remaining), channels)
             record = jax.tree.map(lambda x, y: x.at[slots].set(y, mode="drop"), record, entries)
         spent = jnp.any((walkers.attempts >= max_steps) & (walkers.remaining > 0))
-        status = jnp.where(chosen[0] < size, first_failure(status, limit_status(spent)), 0)
+        status = jnp.where(
+            chosen[0] < size, first_failure(status, unless(~spent, Status.STEP_LIMIT)), 0
+        )
         return Walk(walkers, record, first_failure(walk.status, status))
 
     fresh = walk.walkers._replace(

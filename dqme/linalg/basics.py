@@ -2,7 +2,7 @@
 
 import functools
 import operator
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import jax
@@ -34,8 +34,9 @@ def times_matrix(rows: Array, matrix: Array) -> Array:
     """Return `rows @ matrix`, without a complex copy of a real matrix."""
     if jnp.iscomplexobj(matrix) or not jnp.iscomplexobj(rows):
         return rows @ matrix
-    real, imag = jnp.stack([rows.real, rows.imag]) @ matrix
-    return jax.lax.complex(real, imag)
+    if matrix.ndim > 2:
+        return jax.lax.complex(rows.real @ matrix, rows.imag @ matrix)
+    return jax.lax.complex(*jnp.stack([rows.real, rows.imag]) @ matrix)
 
 
 def weighted_sum(weights: Iterable[Any], terms: Iterable[Any]) -> Array:
@@ -84,6 +85,28 @@ def spectral_bound(a: Array) -> Array:
     """Return an upper bound on the largest singular value, over the last two axes."""
     size = magnitude(a)
     return jnp.sqrt(size.sum(axis=-1).max(axis=-1)) * jnp.sqrt(size.sum(axis=-2).max(axis=-1))
+
+
+def estimate_norm(apply: Callable[[Array], Array], shape: tuple[int, ...], dtype: Any) -> Array:
+    """Return a linear map's largest singular value by power iteration, with a margin above."""
+    start = jnp.asarray(probes(*shape), dtype)
+    transposed = jax.vjp(apply, start)[1]
+
+    def normalised(x: Array) -> tuple[Array, Array]:
+        peak = largest(x)  # first, so that no square overflows
+        x = x / jnp.where(peak > 0, peak, 1)
+        length = jnp.linalg.norm(x)
+        return x / jnp.where(peak > 0, length, 1), peak * length
+
+    def iterate(x: Array, _: None) -> tuple[Array, Array]:
+        return normalised(transposed(normalised(apply(x))[0].conj())[0].conj())
+
+    return 1.5 * jax.lax.stop_gradient(jax.lax.scan(iterate, start, length=12)[1][-1])
+
+
+def one(*shape: int) -> Any:
+    """Return ones that stay concrete under `jit`."""
+    return np.ones(shape, real_dtype())
 
 
 def probes(*shape: int) -> np.ndarray:

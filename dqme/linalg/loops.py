@@ -70,3 +70,13 @@ def repeat(
         (jnp.int32(0), carry),
         levels,
     )[1]
+
+
+def rows_at(array: Array, first: Any, count: int) -> Array:
+    """Return `count` rows from a traced position on."""
+    return jax.lax.dynamic_slice_in_dim(array, first, count, allow_negative_indices=False)
+
+
+def with_rows(array: Array, first: Any, rows: Array) -> Array:
+    """Return the array with `rows` written from a traced position on."""
+    return jax.lax.dynamic_update_slice_in_dim(array, rows, first, 0, allow_negative_indices=False)

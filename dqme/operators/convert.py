@@ -121,8 +121,13 @@ def as_list(operators: Any, name: str) -> list[Any]:
     return list(operators)
 
 
+def namespace(*trees: Any) -> Any:
+    """Return NumPy for concrete arrays, which then stay concrete under `jit`, and else JAX's."""
+    return jnp if is_traced(trees) else np
+
+
 def stack(arrays: list[Array], shape: tuple[int, ...] = ()) -> Any:
     """Stack arrays, of `shape` if there are none. Concrete ones stay concrete."""
     if not arrays:
         return np.zeros((0, *shape), complex_dtype())
-    return jnp.stack(arrays) if is_traced(arrays) else np.stack(arrays)
+    return namespace(arrays).stack(arrays)

@@ -10,6 +10,7 @@ from jaxtyping import Array, ArrayLike, Complex, Float
 
 from dqme._checks import as_array, as_real, check_same_shape
 from dqme._compile import full_precision
+from dqme._failure import is_traced
 from dqme._printing import Printable
 from dqme.linalg.basics import adjoint
 from dqme.operators.convert import as_square
@@ -73,7 +74,11 @@ class Driven(Printable):
         if getattr(number, "shape", ()) != ():
             raise ValueError("A driven operator scales by a number or a signal. Multiply with @.")
         factor = as_array(number, "The factor")
-        return self.map(lambda op: factor * op)
+        if not is_traced(factor):
+            return self.map(lambda op: factor * op)
+        # The signals take it, so that the zeros of the operators can still be seen.
+        constant = self.constant if is_zero(self.constant) else factor * self.constant
+        return Driven(constant, tuple(signal * factor for signal in self.signals), self.operators)
 
     def __matmul__(self, other: Any) -> "Driven":
         return product(operator.matmul, self, self._partner(other))
@@ -113,7 +118,7 @@ def modulate(signal: "Signal", value: Any) -> Driven:
     """Return `signal` times a constant or driven operator."""
     op = as_driven(value, "The operator beside a signal")
     signals, operators = [signal * s for s in op.signals], list(op.operators)
-    if not (op.signals and _is_zero(op.constant)):
+    if not (op.signals and is_zero(op.constant)):
         signals, operators = [signal, *signals], [op.constant, *operators]
     return Driven(_zero_like(op.constant), tuple(signals), tuple(operators))
 
@@ -122,9 +127,9 @@ def modulate(signal: "Signal", value: Any) -> Driven:
 def product(bilinear: Callable[[Array, Array], Array], a: Driven, b: Driven) -> Driven:
     """Expand a bilinear function of two driven operators, term by term."""
     terms = [(s * r, bilinear(x, y)) for s, x in _terms(a) for r, y in _terms(b)]
-    if not _is_zero(b.constant):
+    if not is_zero(b.constant):
         terms += [(s, bilinear(x, b.constant)) for s, x in _terms(a)]
-    if not _is_zero(a.constant):
+    if not is_zero(a.constant):
         terms += [(r, bilinear(a.constant, y)) for r, y in _terms(b)]
     signals, operators = tuple(s for s, _ in terms), tuple(op for _, op in terms)
     return Driven(bilinear(a.constant, b.constant), signals, operators)
@@ -137,6 +142,14 @@ def at(op: Any, t: Array) -> Array:
     return sum((signal.value(jnp.asarray(t)) * x for signal, x in _terms(op)), op.constant)
 
 
+def terms_of(op: Any) -> list[tuple["Signal | None", Any]]:
+    """Return the signals of an operator, None for its constant, with what they scale."""
+    if not isinstance(op, Driven):
+        return [(None, op)]
+    constant = [] if op.signals and is_zero(op.constant) else [(None, op.constant)]
+    return [*constant, *_terms(op)]
+
+
 def _terms(op: Driven) -> list[tuple["Signal", Array]]:
     return list(zip(op.signals, op.operators, strict=True))
 
@@ -145,7 +158,7 @@ def _zero_like(op: Array) -> Any:
     return zero(len(op)) if isinstance(op, Sparse) else np.zeros(op.shape, op.dtype)
 
 
-def _is_zero(op: Any) -> bool:
+def is_zero(op: Any) -> bool:
     """Return whether it is known to be zero, which spares a term."""
     if isinstance(op, Sparse):
         return not op.values.size

@@ -74,7 +74,11 @@ class Sparse(eqx.Module):
         """Return the main diagonal."""
         rows, columns, values = self.entries
         kept = np.flatnonzero(rows == columns)
-        return jnp.zeros(len(self), self.dtype).at[rows[kept]].set(values[kept])
+        if is_traced(values):
+            return jnp.zeros(len(self), self.dtype).at[rows[kept]].set(values[kept])
+        diagonal: Any = np.zeros(len(self), self.dtype)
+        diagonal[rows[kept]] = values[kept]
+        return diagonal
 
     def to_dense(self, *, max_bytes: float = MAX_BYTES) -> Inexact[Array, "d d"]:
         """Return the matrix as an array, if that takes at most `max_bytes`."""

@@ -56,6 +56,20 @@ class Signal(Printable, Extensible):
     def probe(self) -> Array:
         return self.value(jnp.zeros(()))
 
+    @property
+    def is_stepwise(self) -> bool:
+        """Whether it is constant between its edges."""
+        return False
+
+    @property
+    def is_complex(self) -> bool:
+        """Whether its values are of a complex type."""
+        return _has_complex_values(self)
+
+    def by_real_parts(self) -> list[tuple["Signal", complex]]:
+        """Return real signals, each with the factor 1 or ±i with which they add up to it."""
+        return [(self.real, 1), (self.imag, 1j)] if self.is_complex else [(self, 1)]
+
     def tones(self) -> Tones:
         """Return frequencies ν and envelopes e, numbers or signals, whose Σ e exp(iνt) it is."""
         return [(0.0, self)]
@@ -106,14 +120,14 @@ class Elementary(Signal):
     """A signal that is smooth between its m edges, on pieces numbered from 0 to m."""
 
     @property
-    def is_stepwise(self) -> bool:
-        """Whether it is constant on every piece."""
-        return False
-
-    @property
     def is_table(self) -> bool:
         """Whether it is defined from its first edge to its last, and zero outside by convention."""
         return False
+
+    @property
+    def has_timescale(self) -> bool:
+        """Whether it knows how short its features can be."""
+        return True
 
     @property
     def can_rest(self) -> bool:
@@ -149,8 +163,18 @@ class Elementary(Signal):
         return Pace(jnp.min(jax.vmap(self.pace_on)(pieces).timescale))
 
 
-class _Constant(Signal):
+class Constant(Signal):
+    """One number at all times."""
+
     number: Array
+
+    @property
+    def is_stepwise(self) -> bool:
+        return True
+
+    @property
+    def is_complex(self) -> bool:
+        return jnp.iscomplexobj(self.number)
 
     def __repr__(self) -> str:
         return describe(self.number)
@@ -172,6 +196,19 @@ class _Part(Signal):
     def __repr__(self) -> str:
         return f"{self.take.__name__}({self.whole!r})"
 
+    @property
+    def is_stepwise(self) -> bool:
+        return self.whole.is_stepwise
+
+    @property
+    def is_complex(self) -> bool:
+        return self.take is jnp.conj and self.whole.is_complex
+
+    def by_real_parts(self) -> list[tuple[Signal, complex]]:
+        if self.take is not jnp.conj:
+            return [(self, 1)]
+        return [(signal, unit.conjugate()) for signal, unit in self.whole.by_real_parts()]
+
     def value(self, t: Array) -> Array:
         return self.take(self.whole.value(t))
 
@@ -188,10 +225,20 @@ class _Part(Signal):
         ]
 
 
-class _Sum(Signal):
+class _Pair(Signal):
     left: Signal
     right: Signal
 
+    @property
+    def is_stepwise(self) -> bool:
+        return self.left.is_stepwise and self.right.is_stepwise
+
+    @property
+    def is_complex(self) -> bool:
+        return self.left.is_complex or self.right.is_complex
+
+
+class _Sum(_Pair):
     def __repr__(self) -> str:
         return f"({self.left!r} + {self.right!r})"
 
@@ -206,10 +253,7 @@ class _Sum(Signal):
         return self.left.tones() + self.right.tones()
 
 
-class _Product(Signal):
-    left: Signal
-    right: Signal
-
+class _Product(_Pair):
     def __repr__(self) -> str:
         return f"{self.left!r} * {self.right!r}"
 
@@ -236,13 +280,12 @@ def as_number(value: Any, name: str) -> Array:
 
 def as_signal(value: Any, name: str) -> Signal:
     """Return a signal as it is, and a number as a constant signal."""
-    return value if isinstance(value, Signal) else _Constant(as_number(value, name))
+    return value if isinstance(value, Signal) else Constant(as_number(value, name))
 
 
-def is_complex(signal: Signal) -> bool:
-    """Return whether its values are of a complex type."""
-    dtype = jax.eval_shape(lambda: signal.value(jnp.zeros(()))).dtype
-    return bool(jnp.issubdtype(dtype, jnp.complexfloating))
+@kernel
+def _has_complex_values(signal: Signal) -> bool:
+    return jnp.iscomplexobj(signal.value(jnp.zeros(())))
 
 
 @kernel

@@ -48,6 +48,10 @@ class Function(Elementary):
         )
 
     @property
+    def has_timescale(self) -> bool:
+        return self.timescale is not None
+
+    @property
     def can_rest(self) -> bool:
         return False
 

@@ -7,9 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from dqme._failure import is_traced
 from dqme._precision import epsilon
 from dqme.signals.base import Elementary, Pace, Signal
 from dqme.signals.pieces import find, prepared, replace
+from dqme.signals.shapes import Harmonic
 
 # Spread evenly, and never a simple fraction of the period, where a signal might jump.
 _PHASES = (np.arange(1, 65) * (5**0.5 - 1) / 2) % 1
@@ -44,3 +46,17 @@ def has_period(tree: Any, period: Array) -> Array:
         first, second = jax.vmap(jax.vmap(signal.value))(jnp.stack([early, late]))
         repeats &= ~(jnp.abs(second - first).max() > epsilon() ** 0.4 * jnp.abs(first).max())
     return repeats
+
+
+def common_period(tree: Any) -> Array | None:
+    """Return the period of signals that are all made of harmonics of one concrete frequency."""
+    tones: Any = find(tree, Elementary)
+    if not tones or not all(isinstance(s, Harmonic) and not is_traced(s.frequency) for s in tones):
+        return None
+    frequencies = np.abs([tone.frequency for tone in tones])
+    lowest = frequencies.min()
+    if lowest == 0:
+        return None
+    multiples = frequencies / lowest
+    whole = np.abs(multiples - multiples.round()) <= 2 * epsilon() * multiples
+    return np.asarray(2 * np.pi / lowest, frequencies.dtype) if whole.all() else None  # type: ignore[return-value]

@@ -26,6 +26,14 @@ class Clocked(Signal):
     piece: Array | None
     clock: int = eqx.field(static=True)
 
+    @property
+    def is_stepwise(self) -> bool:
+        return self.signal.is_stepwise
+
+    @property
+    def is_complex(self) -> bool:
+        return self.signal.is_complex
+
     def value(self, t: Array) -> Array:
         return self.signal.value(t) if self.piece is None else self.signal.value_on(self.piece, t)
 
@@ -48,15 +56,23 @@ def replace(tree: Tree, kind: Any, change: Any) -> Tree:
     )
 
 
-def _same_edges(a: Elementary, b: Elementary) -> bool:
-    return type(a) is type(b) and all(
+def known_equal(a: Any, b: Any) -> bool:
+    """Return whether two pytrees are equal, as far as can be told without a traced value."""
+    (ours, our_structure), (theirs, their_structure) = map(jax.tree.flatten, (a, b))
+    return our_structure == their_structure and all(  # type: ignore[operator]
         x is y or (not is_traced(x, y) and np.array_equal(x, y))
-        for x, y in zip(a.timing, b.timing, strict=True)
+        for x, y in zip(ours, theirs, strict=True)
     )
 
 
-def with_clocks(tree: Tree) -> Tree:
+def _same_edges(a: Elementary, b: Elementary) -> bool:
+    return type(a) is type(b) and known_equal(a.timing, b.timing)
+
+
+def with_clocks(tree: Tree, *, anew: bool = False) -> Tree:
     """Number the distinct sets of edges. Do it before `jit`, which hides that two are equal."""
+    if anew:
+        tree = replace(tree, Clocked, lambda node: node.signal)
     if find(tree, Clocked) or not find(tree, Signal):
         return tree
     seen: list[Elementary] = []

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Inexact
@@ -30,6 +31,12 @@ def _as_values(value: Any, count: int, reason: str) -> Array:
 
 
 class _Table(Elementary):
+    values: eqx.AbstractVar[Array]
+
+    @property
+    def is_complex(self) -> bool:
+        return jnp.iscomplexobj(self.values)
+
     @property
     def is_table(self) -> bool:
         return True

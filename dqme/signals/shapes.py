@@ -28,6 +28,10 @@ class Harmonic(Elementary):
         self.frequency, self.phase = as_real(frequency, "frequency", 0), as_real(phase, "phase", 0)
 
     @property
+    def is_complex(self) -> bool:
+        return jnp.iscomplexobj(self.amplitude)
+
+    @property
     def can_rest(self) -> bool:
         return False
 
@@ -62,6 +66,10 @@ class Gaussian(Elementary):
         self.width = as_nonnegative(width, "width", strictly=True)
 
     @property
+    def is_complex(self) -> bool:
+        return jnp.iscomplexobj(self.amplitude)
+
+    @property
     def timing(self) -> tuple[Array, ...]:
         return self.center, self.width
 
@@ -90,6 +98,10 @@ class Drag(Gaussian):
     ):
         super().__init__(amplitude, center, width)
         self.beta = as_real(beta, "beta", 0)
+
+    @property
+    def is_complex(self) -> bool:
+        return True
 
     def value_on(self, piece: Array, t: Array) -> Array:
         slope = (self.center - t) / self.width / self.width

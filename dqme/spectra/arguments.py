@@ -6,13 +6,12 @@ import numpy as np
 from jaxtyping import Array
 
 from dqme.generators.base import Generator
-from dqme.generators.spaces import DensityMatrices
 from dqme.operators.convert import stack
 
 
 def check_quantum(generator: Generator) -> Generator:
     """Return the generator, if the quantum regression theorem holds for it."""
-    if not generator.is_linear or not isinstance(generator.space, DensityMatrices):
+    if not generator.is_linear or not generator.space.holds_operators:
         raise ValueError(
             "generator must be a linear equation for density matrices. Write rate equations as "
             "Lindblad(None, jumps, rates), with dqme.transition() for the jumps."

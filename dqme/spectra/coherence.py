@@ -1,6 +1,6 @@
 """Normalised correlation functions, which keep their digits in faint light."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,13 +10,15 @@ from dqme._compile import kernel
 from dqme._failure import Status, first_failure, nan_unless, raise_on_failure, unless
 from dqme._limits import MAX_BYTES
 from dqme._precision import epsilon
-from dqme.dynamics.driver import choose_method
+from dqme.dynamics.driver import Propagation
 from dqme.generators.base import Generator
-from dqme.generators.lindblad import as_constant_generator
+from dqme.generators.lindblad import as_open_generator
 from dqme.linalg.basics import adjoint, magnitude
+from dqme.prepare import Equation, prepare_constant
 from dqme.spectra.arguments import check_quantum
-from dqme.spectra.regression import Delays, as_delays, regress
+from dqme.spectra.regression import Delays, as_delays, plan_regression, regress
 from dqme.stationary.choice import choose_resolvent_method
+from dqme.stationary.method import ResolventMethod
 
 # Two corrections recover the small entries of an iterated state. The third measures what is left.
 _REFINEMENTS = 3
@@ -54,53 +56,74 @@ def g2(
 
 
 def _coherence(generator: Any, operator: Any, delays: Any, order: int) -> Array:
-    generator = check_quantum(as_constant_generator(generator, f"stationary g{order}"))
+    generator, lags = check_quantum(as_open_generator(generator)), as_delays(delays)
+    equation = prepare_constant(generator, f"stationary g{order}")
     lowering = generator.space.as_observable(operator, "operator")
-    values, status = _normalised(generator, lowering, as_delays(delays), order)
+    method = choose_resolvent_method(None, equation, MAX_BYTES)
+    light = _emitted(equation, method, lowering, order)
+    propagation = plan_regression(generator, light.operand, lags, None, MAX_BYTES)
+    values, status = _normalised(propagation, light, lags, order)
     raise_on_failure(status, values)
     return values
 
 
+class _Light(NamedTuple):
+    """A correlation is (Tr[observable Λ(τ) operand] + limit) / norm."""
+
+    observable: Array
+    operand: Array
+    limit: Array
+    norm: Array
+    status: Array
+
+
 @kernel
-def _normalised(generator: Generator, a: Array, delays: Delays, order: int) -> tuple[Array, Array]:
-    rho, error, found = _refined_steady_state(generator)
-    number = adjoint(a) @ a
+def _normalised(
+    propagation: Propagation, light: _Light, delays: Delays, order: int
+) -> tuple[Array, Array]:
+    decaying, status = regress(propagation, light.observable[None], light.operand, delays)
+    status = first_failure(light.status, status)
+    values = nan_unless(status == Status.SUCCESS, (decaying[:, 0, 0] + light.limit) / light.norm)
+    return jnp.where(delays.negative, values.conj(), values) if order == 1 else values.real, status
+
+
+@kernel
+def _emitted(equation: Equation, method: ResolventMethod, a: Array, order: int) -> _Light:
+    space, number = equation.space, adjoint(a) @ a
+    state, error, found = _refined_steady_state(equation, method)
+    rho, operand = space.read(state), space.left(a, state)
     intensity = _trace(number, rho).real
-    observable, operand = (adjoint(a), a @ rho) if order == 1 else (number, a @ rho @ adjoint(a))
+    observable, operand = (
+        (adjoint(a), operand) if order == 1 else (number, space.right(operand, adjoint(a)))
+    )
     # The stationary part would swamp the rest in a method whose error is relative to the whole.
-    weight, method = jnp.trace(operand), choose_method(None, generator, MAX_BYTES)
-    decaying, status = regress(generator, [observable], [operand - weight * rho], delays, method)
-    values = (decaying[:, 0, 0] + weight * _trace(observable, rho)) / intensity**order
+    weight = jnp.trace(space.read(operand))
+    operand = space.encode(operand - weight * state)[:, None]
 
     # Zero but for rounding: either it cancels, or it is the square of a rounding error.
     noise = 1e3 * epsilon() * _trace(magnitude(number), magnitude(rho) + epsilon())
     status = first_failure(
         found,
         unless(intensity > noise, Status.NO_EMISSION),
-        unless(_is_resolved(a, rho, error, order), Status.TOO_FAINT),
-        status,
+        unless(_is_resolved(a, rho, space.read(error), order), Status.TOO_FAINT),
     )
-    values = nan_unless(status == Status.SUCCESS, values)
-    return (
-        jnp.where(delays.negative, values.conj(), values) if order == 1 else values.real
-    ), status
+    return _Light(observable, operand, weight * _trace(observable, rho), intensity**order, status)
 
 
 def _trace(a: Array, b: Array) -> Array:
     return jnp.sum(a.T * b)
 
 
-def _refined_steady_state(generator: Generator) -> tuple[Array, Array, Array]:
+def _refined_steady_state(equation: Equation, method: ResolventMethod) -> tuple[Array, ...]:
     """Return the steady state with its small entries refined, their error, and a `Status`."""
-    method = choose_resolvent_method(None, generator, MAX_BYTES)
-    x, status = method.stationary(generator, None)
+    x, status = method.stationary(equation, None)
 
     def refine(x: Array, _: None) -> tuple[Array, Array]:
-        error = method.error(generator, x)
+        error = method.error(equation, x)
         return x - error, error
 
     x, errors = jax.lax.scan(refine, x, length=_REFINEMENTS)
-    return generator.space.decode(x), generator.space.decode(errors[-1]), status
+    return equation.space.decode(x), equation.space.decode(errors[-1]), status
 
 
 def _is_resolved(a: Array, rho: Array, error: Array, order: int) -> Array:

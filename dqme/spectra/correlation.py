@@ -9,13 +9,16 @@ from jaxtyping import Array, ArrayLike, Complex, Float
 from dqme._compile import kernel
 from dqme._failure import Status, first_failure, is_traced, nan_unless, raise_on_failure, unless
 from dqme._limits import MAX_BYTES, check_dense_size
-from dqme.dynamics.driver import choose_method, follow
+from dqme.dynamics.driver import Propagation, plan_propagation, support_of
 from dqme.dynamics.grid import TimeGrid, time_grid
 from dqme.dynamics.method import Method
 from dqme.generators.base import Generator
-from dqme.generators.lindblad import as_constant_generator, as_open_generator
+from dqme.generators.lindblad import as_open_generator, without_jumps
+from dqme.generators.spaces import Space
+from dqme.linalg.basics import by_real_parts
+from dqme.prepare import Equation, prepare_constant
 from dqme.spectra.arguments import check_quantum
-from dqme.spectra.regression import Delays, as_delays, regress
+from dqme.spectra.regression import Delays, as_delays, plan_regression, regress
 from dqme.stationary.choice import choose_stationary_method
 from dqme.stationary.method import StationaryMethod
 
@@ -34,13 +37,14 @@ def correlation(
     r"""Return $\langle a(t + \tau)\, b(t) \rangle$ for each delay $\tau$.
 
     Args:
-        generator: A linear equation for density matrices.
+        generator: A linear equation for density matrices, or a bare Hamiltonian.
         a: The operator at the later time.
         b: The operator at time $t$.
         delays: In any order. They may be negative in the steady state.
         state: The state at `times[0]`. Without it, the generator must be constant, and the
-            correlation is that of its steady state, of shape (delays,).
-        times: The times $t$, which go with `state`. The result has shape (times, delays).
+            correlation is that of its steady state.
+        times: The times $t$, which go with `state`. The result then has shape (times, delays).
+            Without them $t = 0$, and it has shape (delays,).
         method: A method of propagation.
         max_bytes: The limit on any one dense array.
 
@@ -48,76 +52,111 @@ def correlation(
     >>> print(dqme.correlation(pumped, dqme.sigmap(), dqme.sigmam(), [0, np.log(2)]).real.round(9))
     [0.5  0.25]
     """
-    if (state is None) != (times is None):
-        raise ValueError("state and times go together: state holds at times[0].")
+    if state is None and times is not None:
+        raise ValueError("times needs state, which holds at times[0].")
+    generator, lags = check_quantum(as_open_generator(generator)), as_delays(delays)
+    space = generator.space
+    a, b = space.as_observable(a, "a"), space.as_observable(b, "b")
     if state is None:
-        generator = as_constant_generator(generator, "stationary correlation")
-    generator = check_quantum(as_open_generator(generator))
-    a, b = generator.space.as_observable(a, "a"), generator.space.as_observable(b, "b")
-    lags, method = as_delays(delays), choose_method(method, generator, max_bytes)
-    if state is None:
-        finder = choose_stationary_method(None, generator, max_bytes)
-        values, status = _stationary(generator, a, b, lags, method, finder)
+        equation = prepare_constant(generator, "stationary correlation", max_bytes=max_bytes)
+        finder = choose_stationary_method(None, equation, max_bytes)
+        operands, found = _stationary_operands(equation, finder, a, b, lags.two_sided)
+        propagation = plan_regression(generator, operands, lags, method, max_bytes)
+        values, status = _stationary(propagation, a, b, operands, lags, found)
     else:
         if not is_traced(lags) and lags.two_sided:
             raise ValueError(
                 "delays must not be negative when state is given. Swap the roles of the times: "
                 "⟨a(t) b(t + τ)⟩ is the conjugate of ⟨b†(t + τ) a†(t)⟩."
             )
-        start, grid = generator.space.as_state(state, "state"), time_grid(times, None)
-        shape = (len(grid.times), *generator.space.shape)
+        start, grid = space.as_state(state, "state"), time_grid(0 if times is None else times, None)
+        on_kets = start.ndim == 1 and (closed := without_jumps(generator)) is not generator
+        generator, earlier = closed if on_kets else generator, None
+        space = generator.space
+        shape = (len(grid.times), *space.shape)
         check_dense_size(shape, "The states", "Pass fewer times in each call.", max_bytes)
-        values, status = _two_time(generator, a, b, lags, start, grid, method)
+        if len(grid.times) > 1:
+            support = support_of(space, start)
+            earlier = plan_propagation(generator, method, grid, support, 1, max_bytes)
+        operands, evolved = _operands(earlier, space, b, start, grid, on_kets)
+        propagation = plan_regression(generator, operands, lags, method, max_bytes)
+        values, status = _two_time(
+            propagation, a, operands, lags, grid, evolved, on_kets, times is None
+        )
     raise_on_failure(status, values)
     return values
 
 
 @kernel
-def _stationary(
-    generator: Generator,
-    a: Array,
-    b: Array,
-    delays: Delays,
-    method: Method,
-    finder: StationaryMethod,
+def _stationary_operands(
+    equation: Equation, finder: StationaryMethod, a: Array, b: Array, two_sided: bool
 ) -> tuple[Array, Array]:
-    x, found = finder.stationary(generator, None)
-    rho = generator.space.decode(x)
+    space = equation.space
+    x, found = finder.stationary(equation, None)
     # At a negative delay it is b that comes later: ⟨a(−τ) b(0)⟩ = Tr[b Λ(τ)(ρ a)].
-    sides = 2 if delays.two_sided else 1
-    both, status = regress(generator, [a, b][:sides], [b @ rho, rho @ a][:sides], delays, method)
+    operands = [space.left(b, space.decode(x)), space.right(space.decode(x), a)]
+    return space.encode(jnp.stack(operands[: 1 + two_sided])).T, found
+
+
+@kernel
+def _stationary(
+    propagation: Propagation, a: Array, b: Array, operands: Array, delays: Delays, found: Array
+) -> tuple[Array, Array]:
+    both, status = regress(propagation, jnp.stack([a, b][: operands.shape[1]]), operands, delays)
     status = first_failure(found, status)
     values = jnp.where(delays.negative, both[:, -1, -1], both[:, 0, 0])
     return nan_unless(status == Status.SUCCESS, values), status
 
 
 @kernel
-def _two_time(
-    generator: Generator,
-    a: Array,
-    b: Array,
-    delays: Delays,
-    state: Array,
-    grid: TimeGrid,
-    method: Method,
+def _operands(
+    earlier: Propagation | None, space: Space, b: Array, state: Array, grid: TimeGrid, on_kets: bool
 ) -> tuple[Array, Array]:
-    space = generator.space
-    states, _, evolved = follow(
-        method, generator, space.encode(space.promote(state))[:, None], grid
+    """Return as columns b ρ at each time, or else ψ and b ψ at each time, and a `Status`."""
+    x, status = (
+        space.encode(space.promote(state))[None],
+        unless(grid.is_valid(), Status.INVALID_INPUT),
     )
-    operands, rows = space.encode(b @ space.decode(states[..., 0])), space.rows(a[None])
-    if generator.is_constant:
-        saved, _, status = follow(method, generator, operands.T, delays.grid, rows)
-        values = saved[:, 0].T
+    if earlier is not None:
+        solution = earlier.follow(x.T, grid)
+        x, status = solution.saved[..., 0], jnp.asarray(solution.status)
+    if on_kets:
+        return jnp.stack([x, x @ b.T], axis=1).reshape(-1, space.size).T, status
+    return space.encode(space.left(b, space.decode(x))).T, status
+
+
+@kernel
+def _two_time(
+    propagation: Propagation,
+    a: Array,
+    operands: Array,
+    delays: Delays,
+    grid: TimeGrid,
+    evolved: Array,
+    on_kets: bool,
+    single: bool,
+) -> tuple[Array, Array]:
+    equation, count = propagation.equation, len(grid.times)
+
+    def follow(x: Array, lags: TimeGrid) -> tuple[Array, ArrayLike]:
+        if not on_kets:
+            saved, _, status, _ = propagation.follow(x, lags, equation.space.rows(a[None]))
+            return saved[:, 0].T, status
+        saved, _, status, _ = propagation.follow(x, lags)
+        bras, kets = (saved[..., i::2].transpose(1, 2, 0).reshape(len(a), -1) for i in (0, 1))
+        return jnp.sum(bras.conj() * by_real_parts(a, kets), axis=0).reshape(-1, len(saved)), status
+
+    def from_time(t: Array, x: Array) -> tuple[Array, ArrayLike]:
+        return follow(x, TimeGrid(t + delays.grid.times, t, delays.grid.uniform))
+
+    if equation.is_constant and (equation.frame is None or equation.frame.is_uniform):
+        values, status = follow(operands, delays.grid)
     else:
-
-        def from_time(t: Array, x: Array) -> tuple[Array, ArrayLike]:
-            later = TimeGrid(t + delays.grid.times, t, delays.grid.uniform)
-            saved, _, status = follow(method, generator, x[:, None], later, rows)
-            return saved[:, 0, 0], status
-
-        values, status = jax.vmap(from_time)(grid.times, operands)
+        values, status = jax.vmap(from_time, (0, 1))(
+            grid.times, operands.reshape(len(operands), count, -1)
+        )
     status = first_failure(
         unless(~delays.negative.any(), Status.INVALID_INPUT), evolved, jnp.max(status)
     )
-    return nan_unless(status == Status.SUCCESS, values[:, delays.position]), status
+    values = values.reshape(count, -1)[:, delays.position]
+    return nan_unless(status == Status.SUCCESS, values[0] if single else values), status

@@ -9,9 +9,8 @@ from jaxtyping import Array, ArrayLike
 
 from dqme._checks import as_grid
 from dqme._failure import is_traced
-from dqme.dynamics.driver import follow
+from dqme.dynamics.driver import Propagation, plan_propagation
 from dqme.dynamics.grid import TimeGrid, time_grid
-from dqme.dynamics.method import Method
 from dqme.generators.base import Generator
 
 
@@ -33,11 +32,18 @@ def as_delays(value: Any) -> Delays:
     return Delays(time_grid(sizes[order], 0), xp.argsort(order), delays < 0, two_sided)
 
 
+def plan_regression(
+    generator: Generator, operands: Array, delays: Delays, method: Any, max_bytes: float
+) -> Propagation:
+    """Prepare to follow `operands`, complex coordinates as columns, over the delays."""
+    support: Any = None if is_traced(operands) else np.asarray(operands).any(axis=1)
+    columns = 2 * operands.shape[1]
+    return plan_propagation(generator, method, delays.grid, support, columns, max_bytes)
+
+
 def regress(
-    generator: Generator, observables: list, operands: list, delays: Delays, method: Method
+    propagation: Propagation, observables: Array, operands: Array, delays: Delays
 ) -> tuple[Array, ArrayLike]:
     """Return Tr[observable Λ(|delay|) operand], shape (delays, observables, operands)."""
-    space = generator.space
-    x, rows = space.encode(jnp.stack(operands)).T, space.rows(jnp.stack(observables))
-    saved, _, status = follow(method, generator, x, delays.grid, rows)
-    return saved[delays.position], status
+    solution = propagation.follow(operands, delays.grid, propagation.space.rows(observables))
+    return solution.saved[delays.position], solution.status

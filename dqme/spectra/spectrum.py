@@ -12,9 +12,10 @@ from dqme._compile import kernel
 from dqme._failure import Status, first_failure, nan_unless, raise_on_failure
 from dqme._limits import MAX_BYTES, check_dense_size
 from dqme.generators.base import Generator
-from dqme.generators.lindblad import as_constant_generator
+from dqme.generators.lindblad import as_open_generator
 from dqme.linalg.basics import adjoint
 from dqme.operators.convert import stack
+from dqme.prepare import Equation, prepare_constant
 from dqme.spectra.arguments import as_emitters, check_quantum
 from dqme.stationary.choice import choose_resolvent_method, with_fallback
 from dqme.stationary.method import ResolventMethod
@@ -111,7 +112,7 @@ def elastic_weight(generator: Generator | Any, operator: Emitters) -> Float[Arra
 
 
 def _as_stationary(generator: Any) -> Generator:
-    return check_quantum(as_constant_generator(generator, "stationary spectrum"))
+    return check_quantum(as_open_generator(generator))
 
 
 def _both_halves(pair: Array, rho: Array) -> tuple[Array, Array, Array]:
@@ -128,7 +129,7 @@ def _absorption_halves(lowering: Array, rho: Array) -> tuple[Array, Array, Array
 
 def _solve(
     halves: _Halves,
-    generator: Generator,
+    generator: Any,
     operators: Array,
     frequencies: Any,
     resolution: Any,
@@ -136,6 +137,7 @@ def _solve(
     max_bytes: float,
 ) -> Array:
     frequencies = as_grid(frequencies, "frequencies")
+    generator = prepare_constant(generator, "stationary spectrum", max_bytes=max_bytes)
     chosen = choose_resolvent_method(method, generator, max_bytes)
     shape = (len(operators), len(frequencies), generator.space.size)
     check_dense_size(shape, "The response", "Pass fewer frequencies in each call.", max_bytes)
@@ -149,7 +151,7 @@ def _solve(
 @kernel
 def _spectrum(
     halves: _Halves,
-    generator: Generator,
+    generator: Equation,
     operators: Array,
     frequencies: Array,
     damping: Array,

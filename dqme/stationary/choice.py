@@ -8,8 +8,9 @@ from jaxtyping import Array
 
 from dqme._failure import Status, is_traced
 from dqme._limits import fits
-from dqme.generators.base import Generator
+from dqme.generators.base import check_has_matrix
 from dqme.generators.spaces import Populations
+from dqme.prepare import Equation
 from dqme.stationary.direct import Direct
 from dqme.stationary.krylov import KrylovStationary
 from dqme.stationary.method import ResolventMethod, StationaryMethod
@@ -23,7 +24,7 @@ _DIRECT_SIZE = 1600
 _DIRECT_POPULATIONS = 8192
 
 
-def choose_stationary_method(method: Any, generator: Generator, max_bytes: float) -> Any:
+def choose_stationary_method(method: Any, generator: Equation, max_bytes: float) -> Any:
     """Return the user's method, checked, or the best one for the generator."""
     if method is None:
         method = _default_method(generator, max_bytes)
@@ -32,13 +33,13 @@ def choose_stationary_method(method: Any, generator: Generator, max_bytes: float
             f"method is {method!r}, but must be a method for stationary quantities from "
             "dqme.methods, such as dqme.methods.Direct()."
         )
-    if isinstance(method, ResolventMethod):
-        generator.check_linear()
-    generator.check_size(method.needs_matrix(generator), max_bytes)
+    needs_matrix = method.needs_matrix(generator)
+    is_linear = generator.is_linear or not isinstance(method, ResolventMethod)
+    check_has_matrix(is_linear, generator.size * needs_matrix, max_bytes)
     return method
 
 
-def choose_resolvent_method(method: Any, generator: Generator, max_bytes: float) -> ResolventMethod:
+def choose_resolvent_method(method: Any, generator: Equation, max_bytes: float) -> ResolventMethod:
     """Do the same for spectra and modes."""
     method = choose_stationary_method(method, generator, max_bytes)
     if not isinstance(method, ResolventMethod):
@@ -48,7 +49,7 @@ def choose_resolvent_method(method: Any, generator: Generator, max_bytes: float)
     return method
 
 
-def _default_method(generator: Generator, max_bytes: float) -> StationaryMethod:
+def _default_method(generator: Equation, max_bytes: float) -> StationaryMethod:
     if not generator.is_linear:
         return Newton()
     size = generator.space.size
@@ -60,7 +61,7 @@ def with_fallback(
     solve: Callable[[Any], tuple[Result, Array]],
     method: StationaryMethod,
     is_default: bool,
-    generator: Generator,
+    generator: Equation,
     max_bytes: float,
 ) -> tuple[Result, Array]:
     """Return `solve(method)`, or `solve(Direct())` where a default iteration gives up.

@@ -7,12 +7,12 @@ from jaxtyping import Array
 
 from dqme._failure import Status, first_failure, unless
 from dqme._precision import epsilon
-from dqme.generators.base import Generator
 from dqme.linalg.basics import diagonal, magnitude, one_norm, probes, times_matrix
 from dqme.linalg.eigenproblems.eig import Decomposition, decompose, slowest_first
 from dqme.linalg.reductions import largest, maxima
 from dqme.linalg.systems.kernels import Factored, border, kernel_projector, solve
 from dqme.linalg.systems.resolvent import transfer
+from dqme.prepare import Equation
 from dqme.stationary.method import ResolventMethod, traceless_residual
 from dqme.stationary.rounding import hides_relaxation, slowest_rate
 
@@ -24,7 +24,7 @@ class Direct(ResolventMethod):
     A spectrum takes one Schur decomposition, and then a triangular solve for each frequency.
     """
 
-    def stationary(self, generator: Generator, initial: Array | None) -> tuple[Array, Array]:
+    def stationary(self, generator: Equation, initial: Array | None) -> tuple[Array, Array]:
         matrix, smallest, status = balanced = Balanced.of(generator)
         trace = generator.space.trace
         if initial is None:
@@ -41,14 +41,14 @@ class Direct(ResolventMethod):
         status = jnp.where(status == Status.NO_STEADY_STATE, Status.SUCCESS, status)
         return projector @ initial, first_failure(status, unless(~hidden, Status.TOO_SLOW))
 
-    def error(self, generator: Generator, steady: Array) -> Array:
+    def error(self, generator: Equation, steady: Array) -> Array:
         matrix, smallest, _ = Balanced.of(generator)
         system, replaced = border(matrix, generator.space.trace)
         residual = traceless_residual(generator, matrix @ steady, steady)
         return solve(system, jnp.where(replaced != 0, 0, residual), smallest)[0]
 
     def transfer(
-        self, generator: Generator, steady: Array, rows: Array, columns: Array, z: Array
+        self, generator: Equation, steady: Array, rows: Array, columns: Array, z: Array
     ) -> tuple[Array, Array]:
         matrix = generator.coordinate_matrix()
         # Damping the stationary mode changes nothing on traceless columns, and frees z = 0.
@@ -58,12 +58,12 @@ class Direct(ResolventMethod):
         )
         return values, unless(stable, Status.UNSTABLE)
 
-    def times_generator(self, generator: Generator, rows: Array) -> tuple[Array, Array]:
+    def times_generator(self, generator: Equation, rows: Array) -> tuple[Array, Array]:
         # The matrix is there already, so this leaves less to compile.
         matrix = generator.coordinate_matrix()
         return times_matrix(rows, matrix), one_norm(matrix)
 
-    def modes(self, generator: Generator, count: int) -> tuple[Decomposition, Array]:
+    def modes(self, generator: Equation, count: int) -> tuple[Decomposition, Array]:
         values, right, left = decompose(generator.coordinate_matrix())
         order = slowest_first(values, epsilon() ** 0.8 * magnitude(values).max())[:count]
         status = unless(jnp.isfinite(values).all(), Status.NOT_FINITE)
@@ -83,7 +83,7 @@ class Balanced(NamedTuple):
     status: Array
 
     @classmethod
-    def of(cls, generator: Generator) -> "Balanced":
+    def of(cls, generator: Equation) -> "Balanced":
         """Build the matrix."""
         matrix, trace = generator.coordinate_matrix(), generator.space.trace
         if generator.is_conservative:

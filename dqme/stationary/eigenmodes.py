@@ -12,9 +12,9 @@ from dqme._failure import Status, first_failure, nan_unless, raise_on_failure, u
 from dqme._limits import MAX_BYTES
 from dqme._precision import epsilon
 from dqme._printing import Printable
-from dqme.generators.base import Generator
-from dqme.generators.lindblad import as_constant_generator
+from dqme.generators.base import Generator, check_has_matrix
 from dqme.linalg.basics import magnitude, probes
+from dqme.prepare import Equation, prepare_constant
 from dqme.stationary.choice import choose_resolvent_method, with_fallback
 from dqme.stationary.direct import Direct
 from dqme.stationary.method import ResolventMethod
@@ -62,8 +62,8 @@ def eigenmodes(
     >>> print(modes.eigenvalues.round(9) + 0)
     [ 0. +0.j -0.5-2.j -0.5+2.j -1. +0.j]
     """
-    generator = as_constant_generator(generator, "eigenmodes")
-    generator.check_linear()
+    generator = prepare_constant(generator, "eigenmodes", max_bytes=max_bytes)
+    check_has_matrix(generator.is_linear, 0)
     size = generator.space.size
     count = size if count is None else as_count(count, "count", below=size + 1)
     chosen = choose_resolvent_method(
@@ -76,7 +76,7 @@ def eigenmodes(
 
 
 @kernel
-def _eigenmodes(generator: Generator, count: int, method: ResolventMethod) -> tuple[Modes, Array]:
+def _eigenmodes(generator: Equation, count: int, method: ResolventMethod) -> tuple[Modes, Array]:
     space = generator.space
     found, status = method.modes(generator, count)
     values, right, left = found

@@ -7,10 +7,10 @@ from jaxtyping import Array
 
 from dqme._failure import Status, first_failure, unless
 from dqme._precision import complex_dtype, epsilon
-from dqme.generators.base import Generator
 from dqme.linalg.basics import magnitude, probes
 from dqme.linalg.eigenproblems.eig import Decomposition
 from dqme.linalg.systems.arnoldi import KrylovOptions, length
+from dqme.prepare import Equation
 from dqme.stationary.method import ResolventMethod, traceless_residual
 from dqme.stationary.preconditioned import System
 from dqme.stationary.response import response
@@ -22,25 +22,25 @@ _AVERAGING_ROUNDS = 5
 class KrylovStationary(KrylovOptions, ResolventMethod):
     """The part of `methods.Krylov` that solves for stationary quantities."""
 
-    def needs_matrix(self, generator: Generator) -> bool:
+    def needs_matrix(self, generator: Equation) -> bool:
         return False
 
-    def stationary(self, generator: Generator, initial: Array | None) -> tuple[Array, Array]:
+    def stationary(self, generator: Equation, initial: Array | None) -> tuple[Array, Array]:
         system = System(generator, self)
         x, status = _only_state(system) if initial is None else _long_time_average(system, initial)
         return x, first_failure(unless(jnp.isfinite(system.norm), Status.NOT_FINITE), status)
 
-    def error(self, generator: Generator, steady: Array) -> Array:
+    def error(self, generator: Equation, steady: Array) -> Array:
         system = System(generator, self)
         x = _solve(system, traceless_residual(generator, system.apply(steady), steady))
         return x - (generator.space.trace @ x) * steady
 
     def transfer(
-        self, generator: Generator, steady: Array, rows: Array, columns: Array, z: Array
+        self, generator: Equation, steady: Array, rows: Array, columns: Array, z: Array
     ) -> tuple[Array, Array]:
         return response(System(generator, self), steady, rows, columns, z)
 
-    def modes(self, generator: Generator, count: int) -> tuple[Decomposition, Array]:
+    def modes(self, generator: Equation, count: int) -> tuple[Decomposition, Array]:
         return slow_modes(System(generator, self), count)
 
 

@@ -10,9 +10,9 @@ from jaxtyping import Array
 from dqme._compile import full_precision
 from dqme._failure import Status
 from dqme._precision import epsilon
-from dqme.generators.base import Generator
 from dqme.linalg.basics import magnitude, one_norm
 from dqme.linalg.systems.kernels import Factored, solve
+from dqme.prepare import Equation
 from dqme.stationary.method import StationaryMethod
 
 
@@ -28,7 +28,7 @@ class Newton(StationaryMethod):
 
     max_steps: int = eqx.field(static=True, default=500)
 
-    def stationary(self, generator: Generator, initial: Array | None) -> tuple[Array, Array]:
+    def stationary(self, generator: Equation, initial: Array | None) -> tuple[Array, Array]:
         if initial is None:
             raise ValueError("A nonlinear steady state needs a state to start from. Pass initial=.")
         trace, seed, t = generator.space.trace, initial.real, jnp.zeros(())

@@ -8,11 +8,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
-from dqme.generators.base import Generator
 from dqme.linalg.reductions import binary_scale
 from dqme.linalg.systems.arnoldi import KrylovOptions
 from dqme.linalg.systems.gmres import solve_iteratively
 from dqme.linalg.systems.lyapunov import diagonalised
+from dqme.prepare import Equation
 
 # The preconditioner is damped by this share of the mean decay rate, or a dark state would make
 # it singular.
@@ -31,7 +31,7 @@ class System(eqx.Module):
         losses: The weights that give that rate for a vector of coordinates.
     """
 
-    generator: Generator
+    generator: Equation
     options: KrylovOptions
     unit: Array
     norm: Array
@@ -39,10 +39,10 @@ class System(eqx.Module):
     losses: Array
     factored: Any
 
-    def __init__(self, generator: Generator, options: KrylovOptions):
-        self.generator, self.options = generator.frozen(0.0), jax.lax.stop_gradient(options)
+    def __init__(self, generator: Equation, options: KrylovOptions):
+        self.generator, self.options = generator.ready(), jax.lax.stop_gradient(options)
         fixed = jax.lax.stop_gradient(self.generator)
-        drift, norm = fixed.drift(), fixed.norm_bound(jnp.zeros(()))
+        drift, norm = fixed.drift(), fixed.norm_bound()
         self.unit = binary_scale(norm)
         drift, self.norm = drift / self.unit, jnp.where(norm == 0, 1, norm / self.unit)
         losses = -drift if drift.ndim == 1 else -fixed.space.encode(drift + drift.conj().T)

@@ -14,13 +14,14 @@ from dqme._failure import Status, first_failure, is_traced, nan_unless, raise_on
 from dqme._limits import MAX_BYTES, check_dense_size
 from dqme.generators.base import Generator
 from dqme.generators.hamiltonians import as_hamiltonian
-from dqme.generators.lindblad import Lindblad, as_constant_generator
+from dqme.generators.lindblad import Lindblad, as_open_generator
 from dqme.generators.observables import Expectations, Observables, ObservablesLike, as_observables
 from dqme.generators.spaces import DensityMatrices
 from dqme.linalg.basics import times_matrix
 from dqme.linalg.systems.kernels import border
 from dqme.linalg.systems.pencil import solve_pencil
 from dqme.operators.sparse import as_structured
+from dqme.prepare import Equation, prepare, prepare_constant
 from dqme.stationary.choice import choose_resolvent_method, with_fallback
 from dqme.stationary.direct import Balanced, Direct
 from dqme.stationary.method import ResolventMethod
@@ -49,7 +50,8 @@ def steady_state_scan(
     >>> print(line[:, 0, 0].real.round(6))
     [0.25     0.333333 0.25    ]
     """
-    generator = as_constant_generator(generator, "steady state")
+    given = as_open_generator(generator)
+    generator = prepare_constant(given, "steady state", max_bytes=max_bytes)
     space = generator.space
     if not isinstance(space, DensityMatrices):
         raise ValueError(
@@ -67,7 +69,9 @@ def steady_state_scan(
     check_dense_size(
         (len(values), *space.shape), "The states", "Scan fewer values in each call.", max_bytes
     )
-    solve = functools.partial(_scan, generator, swept, values, as_observables(observables, space))
+    solve = functools.partial(
+        _scan, given, generator, swept, values, as_observables(observables, space)
+    )
     result, status = with_fallback(solve, chosen, method is None, generator, max_bytes)
     if not is_traced(result) and (failed := np.flatnonzero(status)).size:
         i = failed[0]
@@ -79,7 +83,8 @@ def steady_state_scan(
 
 @kernel
 def _scan(
-    generator: Generator,
+    given: Generator,
+    generator: Equation,
     swept: Lindblad,
     values: Array,
     observables: Observables | None,
@@ -88,11 +93,11 @@ def _scan(
     space = generator.space
 
     def point(x: Array) -> tuple[Array, Array]:
-        return method.stationary(generator + Lindblad(x * swept.hamiltonian), None)
+        return method.stationary(prepare(given + Lindblad(x * swept.hamiltonian)), None)
 
     rows = None if observables is None else space.rows(observables.operators)
     if isinstance(method, Direct):
-        x, status = _by_pencil(generator, swept, values, rows)
+        x, status = _by_pencil(generator, prepare(swept), values, rows)
     else:
         x, status = jax.lax.map(point, values)
         x = x if rows is None else times_matrix(rows, x.T).T
@@ -101,7 +106,7 @@ def _scan(
 
 
 def _by_pencil(
-    generator: Generator, swept: Generator, values: Array, rows: Array | None
+    generator: Equation, swept: Equation, values: Array, rows: Array | None
 ) -> tuple[Array, Array]:
     matrix, smallest, status = Balanced.of(generator)
     matrix, rhs = border(matrix, generator.space.trace)

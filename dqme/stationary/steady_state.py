@@ -10,7 +10,8 @@ from dqme._compile import kernel
 from dqme._failure import Status, first_failure, nan_unless, raise_on_failure, unless
 from dqme._limits import MAX_BYTES
 from dqme.generators.base import Generator
-from dqme.generators.lindblad import as_constant_generator
+from dqme.generators.lindblad import as_open_generator
+from dqme.prepare import Equation, prepare_constant
 from dqme.stationary.choice import choose_stationary_method, with_fallback
 from dqme.stationary.method import StationaryMethod
 
@@ -40,10 +41,11 @@ def steady_state(
     >>> round(float(dqme.steady_state(atom)[0, 0].real), 9)
     0.333333333
     """
-    generator = as_constant_generator(generator, "steady state")
-    start = None
+    generator, start = as_open_generator(generator), None
     if initial is not None:
-        generator, start = generator.with_state(initial, "initial")
+        generator = generator.sized_for(initial, "initial")
+        start = generator.space.as_state(initial, "initial")
+    generator = prepare_constant(generator, "steady state", max_bytes=max_bytes)
     chosen = choose_stationary_method(method, generator, max_bytes)
     solve = functools.partial(_steady_state, generator, start)
     state, status = with_fallback(solve, chosen, method is None, generator, max_bytes)
@@ -53,7 +55,7 @@ def steady_state(
 
 @kernel
 def _steady_state(
-    generator: Generator, initial: Array | None, method: StationaryMethod
+    generator: Equation, initial: Array | None, method: StationaryMethod
 ) -> tuple[Array, Array]:
     space = generator.space
     start = None if initial is None else space.encode(space.promote(initial))

@@ -10,8 +10,8 @@ from dqme._compile import kernel
 from dqme._failure import Status, first_failure, is_traced, raise_on_failure, unless
 from dqme._limits import MAX_BYTES
 from dqme.generators.base import Generator
-from dqme.generators.lindblad import as_constant_generator
 from dqme.linalg.systems.kernels import null_spaces
+from dqme.prepare import Equation, prepare_constant
 from dqme.stationary.direct import Balanced
 from dqme.stationary.rounding import hides_relaxation
 
@@ -29,8 +29,8 @@ def steady_states(
     >>> len(dqme.steady_states(dqme.Lindblad(None, [dqme.sigmaz()])))
     2
     """
-    generator = as_constant_generator(generator, "steady states")
-    generator.check_dense(max_bytes)
+    generator = prepare_constant(generator, "steady states", max_bytes=max_bytes)
+    generator.check_matrix(max_bytes)
     vectors, null, status = _null_vectors(generator)
     if is_traced(vectors, generator):
         raise ValueError(
@@ -48,7 +48,7 @@ def steady_states(
 
 
 @kernel
-def _null_vectors(generator: Generator) -> tuple[Array, Array, Array]:
+def _null_vectors(generator: Equation) -> tuple[Array, Array, Array]:
     matrix, smallest, status = balanced = Balanced.of(generator)
     trace = generator.space.trace
     _, vectors, null = null_spaces(matrix, smallest, balanced.nullity_limit(trace))

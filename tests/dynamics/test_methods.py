@@ -85,7 +85,7 @@ CLASSES = ["constant", "stepwise", "smooth", "nonlinear"]
 METHODS = {
     "default": (None, "nonlinear", 1e-9),
     "Expm": (methods.Expm(), "stepwise", 1e-10),
-    "Taylor": (methods.Taylor(), "stepwise", 1e-10),
+    "Taylor": (methods.Taylor(), "smooth", 1e-10),
     "Eigenmodes": (methods.Eigenmodes(), "constant", 1e-10),
     "Magnus": (methods.Magnus(200), "smooth", 1e-9),
     "Trotter": (methods.Trotter(100, order=4), "smooth", 1e-9),

@@ -7,6 +7,7 @@ import scipy.sparse
 
 import dqme
 from dqme import signals
+from dqme.prepare import prepare
 from tests import models
 from tests.models import banded, close, scattered
 
@@ -96,7 +97,7 @@ def test_lindblad_equation_of_any_mixture_of_kinds(pair, kinds):
 
     @jax.jit
     def views(g):
-        by_coordinates = space.decode(g.apply_coordinates(zero, space.encode(rho)))
+        by_coordinates = space.decode(prepare(g).ready().apply_coordinates(zero, space.encode(rho)))
         return g(0.0, rho), by_coordinates, g.matrix(), g.norm_bound(zero)
 
     direct, by_coordinates, matrix, bound = views(generator)

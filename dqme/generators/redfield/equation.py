@@ -42,7 +42,8 @@ class Redfield(Sandwich):
 
     Args:
         hamiltonian: $H$. If it is driven, the instantaneous eigenbasis is used (slow driving).
-        couplings: The Hermitian operators $A_\alpha$.
+        couplings: The Hermitian operators $A_\alpha$. One may be driven, as `signal * A`, if it
+            varies slowly beside the memory of the bath.
         spectra: One spectrum $S(\omega)$, of which each coupling has its own independent copy;
             a list with one for each; or `baths.Correlated`. Any JAX function will do.
         secular: False keeps every term. A number keeps those that oscillate no faster than that
@@ -56,7 +57,7 @@ class Redfield(Sandwich):
     """
 
     hamiltonian: Array | Driven
-    couplings: Array
+    couplings: Array | tuple[Array | Driven, ...]
     noise: Noise
     cutoff: Array | None
     lamb_shift: bool = eqx.field(static=True)
@@ -64,26 +65,38 @@ class Redfield(Sandwich):
     def __init__(
         self,
         hamiltonian: Complex[ArrayLike, "d d"] | Driven,
-        couplings: Sequence[Complex[ArrayLike, "d d"]],
+        couplings: Sequence[Complex[ArrayLike, "d d"] | Driven],
         spectra: SpectraLike,
         *,
         secular: bool | Float[ArrayLike, ""] = False,
         lamb_shift: bool = False,
     ):
         self.hamiltonian = as_hamiltonian(hamiltonian, "hamiltonian")
-        self.couplings = as_couplings(couplings, self.hamiltonian)
+        self.couplings = as_couplings(couplings, self.hamiltonian, driven=True)
         self.noise = as_noise(spectra, len(self.couplings))
         if isinstance(secular, bool | np.bool_):
             self.cutoff = as_nonnegative(0, "secular") if secular else None
         else:
             self.cutoff = as_nonnegative(secular, "secular")
         self.lamb_shift = bool(lamb_shift)
-        if not isinstance(self.hamiltonian, Driven):
+        if not isinstance(self.hamiltonian, Driven) and not isinstance(self.couplings, tuple):
             check_spectra(self.hamiltonian, self.couplings, self.noise, self.lamb_shift)
 
     @property
     def space(self) -> Space:
         return DensityMatrices(self.hamiltonian.shape[-1])
+
+    @property
+    def is_real(self) -> bool:
+        return True
+
+    @property
+    def is_conservative(self) -> bool:
+        return True
+
+    @property
+    def reads_time(self) -> bool:
+        return False
 
     def frozen(self, t: ArrayLike) -> Generator:
         hamiltonian = hamiltonian_at(self.hamiltonian, jnp.asarray(t))
@@ -95,10 +108,13 @@ class Redfield(Sandwich):
         if self.cutoff is not None:  # levels that the cutoff tells apart are not close
             close &= jnp.abs(frequencies) <= epsilon() ** 0.25 * self.cutoff
         frame = follow_frame(hamiltonian, energies, vectors, close)
-        couplings = frame.to_own_basis(self.couplings)
+        given: Any = self.couplings
+        if isinstance(given, tuple):
+            given = jnp.stack([hamiltonian_at(op, jnp.asarray(t)) for op in given])
+        couplings = frame.to_own_basis(given)
         weighted = gaps.apply_to(frame, coefficients, self.noise.weigh, couplings)
         if self.cutoff is None:
-            return _factors(hamiltonian, self.couplings, frame.to_given_basis(weighted))
+            return _factors(hamiltonian, given, frame.to_given_basis(weighted))
         cutoff = self.cutoff + equal_frequency_tolerance(energies)
         dissipator = Secular(_factors(0, couplings, weighted), frame.vectors, frequencies, cutoff)
         return Sum((_factors(hamiltonian, couplings[:0], weighted[:0]), dissipator))
@@ -109,7 +125,7 @@ class Redfield(Sandwich):
         Its `rates[a, b]` is the rate from eigenstate `b` to `a`. It leaves out coherences, so it
         holds only where no levels are degenerate.
         """
-        return Pauli(pauli_rates(self._constant_hamiltonian("pauli"), self.couplings, self.noise))
+        return Pauli(pauli_rates(*self._constant_operators("pauli"), self.noise))
 
     def lindblad(self) -> Lindblad:
         """Return the fully secular equation as a `Lindblad`, in the given basis.
@@ -117,26 +133,27 @@ class Redfield(Sandwich):
         Transitions of equal frequency share one jump operator for each coupling. Under a
         transformation their number cannot depend on the values, so some of the jumps are zero.
         """
-        hamiltonian, (m, d, _) = self._constant_hamiltonian("lindblad"), self.couplings.shape
+        hamiltonian, couplings = self._constant_operators("lindblad")
+        m, d, _ = couplings.shape
         check_dense_size((m * d * d, d, d), "The jump operators", "Use secular=True, or pauli().")
         hamiltonian, jumps, rates = lindblad_terms(
-            hamiltonian, self.couplings, self.noise, self.lamb_shift
+            hamiltonian, couplings, self.noise, self.lamb_shift
         )
         if not is_traced(jumps, rates):
             sizes = np.abs(np.asarray(jumps)).max(axis=(1, 2))
             used = sizes > 8 * d * epsilon() * np.tile(
-                np.abs(self.couplings).max(axis=(1, 2)), len(sizes) // m
+                np.abs(couplings).max(axis=(1, 2)), len(sizes) // m
             )
             return Lindblad(hamiltonian, np.asarray(jumps)[used], np.asarray(rates)[used])
         return Lindblad(hamiltonian, jumps, rates)
 
-    def _constant_hamiltonian(self, name: str) -> Array:
-        if isinstance(self.hamiltonian, Driven):
+    def _constant_operators(self, name: str) -> tuple[Array, Array]:
+        if isinstance(self.hamiltonian, Driven) or isinstance(self.couplings, tuple):
             raise ValueError(
-                f"{name}() needs a constant hamiltonian. Build the Redfield equation from "
-                "hamiltonian(t), or evolve it with secular=True."
+                f"{name}() needs a constant hamiltonian and constant couplings. Build the Redfield "
+                "equation from their values at one time, or evolve it with secular=True."
             )
-        return self.hamiltonian
+        return self.hamiltonian, self.couplings
 
 
 def _factors(hamiltonian: Any, couplings: Array, weighted: Array) -> Factors:

@@ -4,10 +4,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from dqme.generators.base import Generator
+from dqme.generators.base import Generator, Term
+from dqme.generators.explicit import Matrix
 from dqme.generators.sandwich import Factors
 from dqme.generators.spaces import Space
-from dqme.linalg.basics import adjoint
+from dqme.linalg.basics import adjoint, one
+
+# The action costs more than a product with the matrix, which is built up to this size.
+_LARGEST_MATRIX = 2500
 
 
 class Secular(Generator):
@@ -24,6 +28,15 @@ class Secular(Generator):
     @property
     def space(self) -> Space:
         return self.factors.space
+
+    @property
+    def reads_time(self) -> bool:
+        return False
+
+    def expand(self) -> list[Term]:
+        if self.space.size > _LARGEST_MATRIX:
+            return super().expand()
+        return [Term(None, Matrix(self.build_matrix(jnp.zeros(())), one(), self.space))]
 
     def apply(self, t: Array, state: Array) -> Array:
         rho = adjoint(self.vectors) @ state @ self.vectors

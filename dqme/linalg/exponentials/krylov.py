@@ -43,10 +43,11 @@ def krylov_orbit(
     times: Array,
     rows: Array | None,
     options: KrylovOptions,
-) -> tuple[Array, Array, Array]:
+) -> tuple[Array, Array, Array, Array]:
     """Follow a vector through sorted times ≥ 0, without derivatives.
 
-    Return `rows @ x` or else x at each time, the last x, and whether the steps sufficed.
+    Return `rows @ x` or else x at each time, the last x, whether the steps sufficed, and
+    how many they were.
     """
     # A small problem takes the same dimension, because this basis need not be independent.
     size, end = options.dimension or max(options.basis_size(x, _DIMENSION), 16), times[-1]
@@ -75,7 +76,7 @@ def krylov_orbit(
     saved = jnp.zeros((len(times), len(x if rows is None else rows)), x.dtype)
     start = _Progress(jnp.zeros_like(end), x, saved, jnp.int32(0), jnp.int32(0))
     last = jax.lax.while_loop(unfinished, step, start)
-    return last.saved, last.x, (last.done == len(times)) | (last.steps < limit)
+    return last.saved, last.x, (last.done == len(times)) | (last.steps < limit), last.steps
 
 
 def _recurrence(apply: Callable[[Array], Array], first: Array, size: int) -> tuple[Array, Array]:

@@ -1,87 +1,128 @@
-"""exp(A) x by its Taylor series, to a degree that follows a traced bound on the norm."""
+"""The Taylor series in s of the solution of dx/ds = (A₀ + Σ uⱼ(s) Aⱼ) x, for polynomials uⱼ.
 
-import math
-from collections.abc import Callable
+With uⱼ = Σ uⱼₘ sᵐ, each term follows from the earlier ones by one product:
+
+    (i + 1) xᵢ₊₁ = A₀ xᵢ + Σⱼ Aⱼ Σₘ uⱼₘ xᵢ₋ₘ
+
+States are rows, in blocks of shape (k, n). Terms are made in chunks, and kept in one array whose
+first rows are zeros, so that the sum over m always has the same shape.
+"""
+
+import functools
+from collections.abc import Callable, Sequence
 from typing import Any
 
+import equinox as eqx
 import jax
-import jax.extend
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
-from dqme._compile import full_precision
-from dqme._precision import epsilon
-from dqme.linalg.loops import batch_max
+from dqme.linalg.loops import rows_at, with_rows
 
-_TERMS = 32
-# From this many entries on, the terms are taken one by one, since together they leave the cache.
-_LARGE_STATE = 2**12
+CHUNK = 4
 
 
-def _reach() -> np.ndarray:
-    """Return, for each degree, the norm up to which the remainder is rounding."""
-    orders = np.arange(1, _TERMS + 1)
-    factorials = np.array([float(math.factorial(order)) for order in orders])
-    # Terms grow to e^norm before they cancel, which would cost digits past this cap.
-    return np.minimum((64 * epsilon() * factorials) ** (1 / orders), -math.log(epsilon()) / 7)
+class Series(eqx.Module):
+    """The recurrence on one step.
 
-
-def largest_norm() -> float:
-    """Return the largest norm that one series covers: 4.7 in double precision."""
-    return float(_reach()[-1])
-
-
-def keep_terms(primitive: Any, *_: Any, **__: Any) -> bool:
-    """Be the policy for `jax.checkpoint` that stores the terms of `series` and nothing else."""
-    return primitive is jax.extend.core.primitives.linear_solve_p
-
-
-def series(apply: Callable[[Array], Array], norm: Array, x: Array) -> Array:
-    """Return exp(A) x, where `apply` multiplies by A and `norm` bounds it.
-
-    The degree follows the bound and not the size of the terms: those vanish for a stationary x,
-    while their derivatives do not.
+    Attributes:
+        operators: The Aⱼ, called with one vector for each, and with a method `transposed`.
+        polynomials: The uⱼₘ, shape (signals, degree + 1), or None if there is only A₀.
+        unit: A factor on all the Aⱼ: the duration that s = 1 stands for.
     """
-    # Three degrees at least, so that second derivatives are exact where A is zero.
-    degree = batch_max(jnp.clip(jnp.sum(norm > _reach()), 3, _TERMS - 1))
-    orders = jnp.arange(1, _TERMS)
-    weights = jnp.where(orders <= degree, 1 / orders, 0).reshape(-1, *(1,) * x.ndim)
-    apply = full_precision(apply)
 
-    # The recurrence term[k] = A term[k − 1] / k is a bidiagonal linear system. Stated as one, it
-    # has every derivative although its loops have a traced length, and the derivative with
-    # respect to A is one product with all the terms at once.
-    def system(terms: Array) -> Array:
-        if x.size < _LARGE_STATE:
-            return terms.at[1:].add(-weights * jax.vmap(apply)(terms[:-1]))
-        return terms.at[1:].add(-weights * jax.lax.map(apply, terms[:-1]))
+    operators: Any
+    polynomials: Array | None
+    unit: Array
 
-    def upwards(_: Callable, rhs: Array) -> Array:
-        return _recur(rhs, degree, lambda i, term: (i + 1, apply(term) / (i + 1)), 0)
+    @property
+    def degree(self) -> int:
+        """The degree of the polynomials, which is also the row of the first term."""
+        return 0 if self.polynomials is None else self.polynomials.shape[1] - 1
 
-    def downwards(_: Callable, rhs: Array) -> Array:
-        transpose = jax.linear_transpose(apply, x)
-        return _recur(
-            rhs, degree, lambda i, y: (degree - i - 1, transpose(y)[0] / (degree - i)), degree
+    def started(self, terms: Array, x: Array) -> Array:
+        """Put `x` in as the first term."""
+        return terms.at[self.degree].set(x)
+
+    def extended(self, terms: Array, first: ArrayLike, last: ArrayLike) -> Array:
+        """Add the terms that follow number `first`, up to number `last`."""
+
+        def add(i: Array, terms: Array) -> Array:
+            term = self._following(rows_at(terms, i, self.degree + 1), i)
+            return with_rows(terms, i + self.degree + 1, term[None])
+
+        return jax.lax.fori_loop(first, last, add, terms)
+
+    def pulled_back(self, terms: Array, seeds: Array, order: Array) -> tuple[Array, "Series"]:
+        """Return the cotangents of the first term and of the series, from those of all `terms`."""
+        degree, polynomials, shape = self.degree, self.polynomials, terms.shape[1:]
+        count = 0 if polynomials is None else len(polynomials)
+        transposed = _on_rows(self.operators.transposed(shape[1], count + 1))
+
+        def descend(done: Array, carry: tuple) -> tuple:
+            (adjoints, images, slopes), i = carry, order - 1 - done
+            later = rows_at(adjoints, i + degree + 1, 1)[0] * (self.unit / (i + 1))
+            total, *driven = transposed(later)
+            if polynomials is not None:
+                image = jnp.stack(driven).reshape(count, -1)
+                images = with_rows(images, i, image[None])
+                recent = rows_at(images, i, degree + 1).reshape(-1, total.size)
+                total += (polynomials.T.reshape(-1) @ recent).reshape(shape)
+                slopes += image @ rows_at(terms, i, degree + 1).reshape(degree + 1, -1).T
+            total += rows_at(adjoints, i + degree, 1)[0]
+            return with_rows(adjoints, i + degree, total[None]), images, slopes
+
+        images = jnp.zeros((len(terms), count, terms[0].size), terms.dtype)
+        start = seeds, images, jnp.zeros((count, degree + 1), terms.dtype)
+        adjoints, _, slopes = jax.lax.fori_loop(jnp.int32(0), order, descend, start)
+        operators = self._operator_cotangent(terms, adjoints, order)
+        return adjoints[degree], Series(
+            operators, slopes[:, ::-1] if count else None, 0 * self.unit
         )
 
-    first = jnp.zeros((_TERMS, *x.shape), x.dtype).at[0].set(x)
-    return jax.lax.custom_linear_solve(system, first, upwards, downwards).sum(axis=0)
+    def _operator_cotangent(self, terms: Array, adjoints: Array, order: Array) -> Any:
+        # A loop of its own, which XLA drops whole where no operator is differentiated.
+        numbers, rest = eqx.partition(self.operators, eqx.is_inexact_array)
+
+        def add(chunk: Array, total: Any) -> Any:
+            i = chunk * CHUNK
+            window = rows_at(terms, i, self.degree + CHUNK)
+
+            def following(numbers: Any) -> list[Array]:
+                series = Series(eqx.combine(numbers, rest), self.polynomials, self.unit)
+                spans = [window[j : j + self.degree + 1] for j in range(CHUNK)]
+                return [series._following(span, i + j) for j, span in enumerate(spans)]
+
+            later = list(rows_at(adjoints, i + self.degree + 1, CHUNK))
+            return jax.tree.map(jnp.add, total, jax.vjp(following, numbers)[1](later)[0])
+
+        nothing = jax.tree.map(jnp.zeros_like, numbers)
+        return jax.lax.fori_loop(jnp.int32(0), order // CHUNK, add, nothing)
+
+    def _following(self, recent: Array, i: Array) -> Array:
+        xs = [recent[-1]]
+        if self.polynomials is not None:
+            mixed = self.polynomials[:, ::-1] @ recent.reshape(len(recent), -1)
+            xs += list(mixed.reshape(-1, *recent.shape[1:]))
+        return _on_rows(self.operators)(xs) * (self.unit / (i + 1))
 
 
-def _recur(rhs: Array, count: Array, rule: Callable, start: ArrayLike) -> Array:
-    """Fill `count` rows, where `rule(i, previous row)` names a row and what is added to it."""
+def _on_rows(function: Callable) -> Callable:
+    def mapped(blocks: Array | Sequence[Array]) -> Any:
+        if len(jax.tree.leaves(blocks)[0]) > 1:
+            return jax.vmap(function)(blocks)
+        result = function(jax.tree.map(lambda block: block[0], blocks))
+        return jax.tree.map(lambda row: row[None], result)
 
-    def step(i: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        terms, previous = carry
-        k, addition = rule(i, previous)
-        term = (
-            jax.lax.dynamic_index_in_dim(rhs, k, keepdims=False, allow_negative_indices=False)
-            + addition
-        )
-        return jax.lax.dynamic_update_index_in_dim(
-            terms, term, k, 0, allow_negative_indices=False
-        ), term
+    return mapped
 
-    return jax.lax.fori_loop(jnp.int32(0), count, step, (rhs, rhs[start]))[0]
+
+def powers(s: Array, order: ArrayLike, count: int) -> Array:
+    """Return `count` powers of `s` along a new last axis, with zeros past `order`."""
+    # By squaring: `**` is many times slower, and has no derivative at zero.
+    exponents, factors, s = np.arange(count), [], s[..., None]
+    for bit in range(count.bit_length()):
+        factors.append(jnp.where(exponents >> bit & 1, s, 1))
+        s = s * s
+    return jnp.where(exponents <= order, functools.reduce(jnp.multiply, factors), 0)

@@ -51,10 +51,13 @@ class Pattern:
         """Return the stored values as a vector that goes with `rows` and `columns`."""
         return _take(values.reshape(-1), self._slots[which])
 
+    def slots(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        """Return where these positions lie in the flattened storage."""
+        return self._slots[np.searchsorted(self._keys, rows * self.size + columns)]
+
     def store(self, rows: np.ndarray, columns: np.ndarray, entries: Array) -> Any:
         """Return the storage for entries at these positions. Those at one position are added."""
-        slots = self._slots[np.searchsorted(self._keys, rows * self.size + columns)]
-        length = int(np.prod(self.storage))
+        slots, length = self.slots(rows, columns), int(np.prod(self.storage))
         if not is_traced(entries):
             values = np.zeros(length, entries.dtype)
             np.add.at(values, slots, np.asarray(entries))
@@ -96,8 +99,12 @@ def _take(array: Any, index: np.ndarray) -> Array:
 @functools.lru_cache(maxsize=64)
 def meeting_entries(a: Pattern, b: Pattern) -> tuple[np.ndarray, np.ndarray]:
     """Return each pair of entries that meets in the product of two matrices."""
-    starts = np.searchsorted(b.rows, np.arange(b.size + 1))
-    counts = np.diff(starts)[a.columns]
-    left = np.repeat(np.arange(len(counts)), counts)
-    within = np.arange(len(left)) - np.repeat(np.cumsum(counts) - counts, counts)
-    return left, starts[a.columns][left] + within
+    return equal_pairs(a.columns, b.rows)
+
+
+def equal_pairs(keys: np.ndarray, sorted_keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return all the indices i and j with `keys[i] == sorted_keys[j]`."""
+    starts = np.searchsorted(sorted_keys, keys)
+    counts = np.searchsorted(sorted_keys, keys, "right") - starts
+    left = np.repeat(np.arange(len(keys)), counts)
+    return left, np.arange(len(left)) + np.repeat(starts - np.cumsum(counts) + counts, counts)

@@ -1,0 +1,1 @@
+"""The stepper for linear equations: one step, the control of steps, and their derivatives."""

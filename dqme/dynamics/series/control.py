@@ -1,0 +1,254 @@
+"""The choice of each step's length and order, while the solution is found.
+
+A series that has not converged at the end of its step is still good for a part of it, so no work
+is ever rejected. Every decision is an integer that a whole batch shares. The products of a batch
+are then products of matrices, and a path can be stored in two bytes a step.
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from dqme._failure import Status, first_failure, unless
+from dqme._precision import epsilon, real_dtype
+from dqme.dynamics.method import exponential_cost, series_cost
+from dqme.dynamics.series.step import (
+    LAST_LEVEL,
+    LEVELS_PER_OCTAVE,
+    Cursor,
+    Decision,
+    Problem,
+    end_of,
+    finish,
+    series_on,
+)
+from dqme.dynamics.series.tape import MAX_STEPS, Tape
+from dqme.linalg.basics import magnitude, probes
+from dqme.linalg.exponentials.squaring import LARGEST_NORM
+from dqme.linalg.exponentials.taylor import CHUNK, Series
+from dqme.linalg.loops import batch_any, batch_max, rows_at, with_rows
+
+# The polynomials of a step may span this many of a signal's timescales.
+_TIMESCALES = 3
+# Their error may be this many tolerances, since it oscillates and so mostly cancels.
+_FIT_TOLERANCES = 30
+# No trial step is longer than this many radians, and no series goes on past this size.
+_MOST_RADIANS = 1e3
+_OVERFLOW = 1e10
+
+
+class Outcome(NamedTuple):
+    """What is saved, the last states, a `Status` and the count of steps."""
+
+    saved: Array
+    final: Array
+    status: Array
+    steps: Array
+
+
+class _Progress(NamedTuple):
+    cursor: Cursor
+    x: Array
+    saved: Array
+    terms: Array
+    step_size: Array
+    effort: Array
+    """The steps that this element of a batch would have taken alone."""
+    status: Array
+    steps: Array
+    tape: Tape | None
+
+
+class _Limits(NamedTuple):
+    """For each column, the error of a step and the largest term, relative to the state."""
+
+    tolerance: np.ndarray
+    growth: np.ndarray
+
+
+def integrate(
+    problem: Problem, status: Array, tolerance: float, *, taped: bool
+) -> tuple[Outcome, Tape | None]:
+    """Find the solution, without derivatives. With `taped`, take steps that suit them too."""
+    (k, n), segments = problem.x.shape, len(problem.lengths)
+    # A derivative goes where the state need not, and a state at rest would allow any step. A
+    # generic probe goes everywhere, and is held a thousand times less tightly.
+    probe = probes(1, n)[: taped and k < n]
+    tolerances = np.array([tolerance] * k + [min(1e3 * tolerance, 1e-5)] * len(probe), real_dtype())
+    limits = _Limits(tolerances, np.maximum(tolerances / epsilon(), 16))
+
+    def unfinished(now: _Progress) -> Array:
+        is_open = (now.cursor.segment < segments) & (now.steps < MAX_STEPS + segments)
+        return is_open & batch_any(now.status == Status.SUCCESS)
+
+    def step(now: _Progress) -> _Progress:
+        cursor, alive = now.cursor, now.status == Status.SUCCESS
+        trial = _trial(problem, now, tolerance)
+        terms = trial.series.started(now.terms, jnp.concatenate([now.x, probe]))
+        lookahead = trial.timescales if taped else None
+        terms, order, reach, wanted = _expand(problem, trial, terms, limits, alive, lookahead)
+
+        width = end_of(cursor, trial.level) - cursor.fraction
+        level = jnp.where(alive & (reach < 1), _level(reach * width, jnp.ceil), 0)
+        decision = Decision(jnp.maximum(trial.level, batch_max(level)), order)
+        after, x, saved = finish(problem, cursor, decision, trial.series.unit, terms, now.saved)
+
+        length = problem.on(cursor)[2]
+        step_size = jnp.minimum(wanted, trial.room) * trial.series.unit
+        # A step cut short by the end of its segment says nothing against a longer one.
+        short = (width * length < now.step_size / 2) & (after.segment > cursor.segment)
+        step_size = jnp.where(short & (reach >= 1), now.step_size, step_size)
+        effort = now.effort + jnp.minimum(width * length / step_size, 1)
+        # On a constant segment the steps stay as they are, so the limit can be foreseen.
+        hopeless = (trial.timescales == 0) & (wanted < 2) & (length > 4 * MAX_STEPS * step_size)
+        status = first_failure(
+            now.status,
+            unless(~jnp.isnan(reach), Status.NOT_FINITE),
+            unless(~(hopeless | trial.too_long) & (effort < MAX_STEPS / 2), Status.STEP_LIMIT),
+        )
+        tape = now.tape and now.tape.recorded(now.steps, cursor, now.x, decision)
+        return _Progress(after, x, saved, terms, step_size, effort, status, now.steps + 1, tape)
+
+    (cursor, saved), zero = problem.beginning(), jnp.zeros((), real_dtype())
+    terms, tape = problem.empty_terms(k + len(probe)), Tape.blank(problem) if taped else None
+    start = _Progress(
+        cursor, problem.x, saved, terms, zero + np.inf, zero, status, jnp.int32(0), tape
+    )
+    end = jax.lax.while_loop(unfinished, step, start)
+    status = first_failure(end.status, unless(end.cursor.segment == segments, Status.STEP_LIMIT))
+    return Outcome(end.saved, end.x, status, end.steps), end.tape
+
+
+class _Trial(NamedTuple):
+    """A step on which the signals are resolved."""
+
+    level: Array
+    series: Series
+    leaps: Array
+    too_long: Array
+    room: Array
+    """By how much the signals would allow it to grow."""
+    timescales: Array
+    """How many timescales of the signals it spans."""
+    strengths: Array | None
+    """Roughly the norm of the matrix that goes with each power of s."""
+
+
+def _level(fraction: Array, rounding: Callable[[Array], Array]) -> Array:
+    level = rounding(-LEVELS_PER_OCTAVE * jnp.log2(fraction))
+    return jnp.clip(jnp.where(jnp.isnan(level), 0, level), 0, LAST_LEVEL).astype(jnp.int32)
+
+
+def _trial(problem: Problem, now: _Progress, tolerance: float) -> _Trial:
+    cursor, alive = now.cursor, now.status == Status.SUCCESS
+    (equation, start, length), norms = problem.on(cursor), problem.sizes(cursor)
+    limit = equation.longest_step(problem.lengths.sum(), _TIMESCALES)
+    resting = jnp.isinf(limit)
+    t = start + jnp.where(resting, 0.5, cursor.fraction) * length
+    radians = length * (magnitude(equation.weights(t)) @ norms)
+
+    longest = jnp.minimum(jnp.minimum(now.step_size, limit) / length, _MOST_RADIANS / radians)
+    too_long = (radians >= LARGEST_NORM / 1e3) | (length > MAX_STEPS * limit)
+    remaining = 1 - cursor.fraction
+    even = remaining / jnp.maximum(jnp.ceil(remaining / longest), 1)
+    level = batch_max(jnp.where(alive & ~too_long & (length > 0), _level(even, jnp.floor), 0))
+
+    leaps = jnp.asarray(False)
+    if problem.can_leap:
+        columns, last = len(problem.x), rows_at(problem.limits, cursor.segment, 1)[0]
+        exponentials = (last - cursor.saved + 1) * exponential_cost(equation, radians)
+        pays = alive & (exponentials < series_cost(equation, radians, columns))
+        leaps = (cursor.fraction == 0) & batch_any(pays) & ~batch_any(alive & ~resting)
+        level = jnp.where(leaps, 0, level)
+
+    def attempt(level: Array) -> tuple[Array, Series, Array]:
+        series, errors = series_on(problem, cursor, end_of(cursor, level))
+        excess = series.unit * (errors @ norms[1:]) if problem.is_smooth else jnp.zeros(())
+        return level, series, excess / (_FIT_TOLERANCES * tolerance)
+
+    if not problem.is_smooth:
+        return _Trial(*attempt(level)[:2], leaps, too_long, jnp.asarray(np.inf), 0 * length, None)
+
+    def shorten(state: tuple) -> tuple:
+        level, _, _, excess = state
+        exponent = 1 / (series.degree + 1)
+        less = jnp.clip(_level(0.8 * excess**-exponent, jnp.ceil), 0, 3 * LEVELS_PER_OCTAVE)
+        level += batch_max(jnp.where(alive & (excess > 1), less, 0))
+        level, found, excess = attempt(jnp.minimum(level, LAST_LEVEL))
+        return level, found.polynomials, found.unit, excess
+
+    def unresolved(state: tuple) -> Array:
+        level, _, _, excess = state
+        return batch_any(jnp.isneginf(excess) | (alive & (excess > 1) & (level < LAST_LEVEL)))
+
+    # The loop holds the only copy of the signals' code, so it starts from a trial that fails.
+    series = attempt(level)[1]
+    blank = jnp.zeros_like(series.polynomials), 0 * length, jnp.full_like(length, -np.inf)  # type: ignore[arg-type]
+    level, polynomials, unit, excess = jax.lax.while_loop(unresolved, shorten, (level, *blank))
+    series = Series(series.operators, polynomials, unit)
+    room = 0.8 * excess ** (-1 / (series.degree + 1))
+    width = (end_of(cursor, level) - cursor.fraction) * length
+    timescales = jnp.where(length > 0, _TIMESCALES * width / limit, 0)
+    strengths = unit * (norms[1:] @ magnitude(polynomials))
+    return _Trial(level, series, leaps, too_long, jnp.maximum(room, 1), timescales, strengths)
+
+
+def _expand(
+    problem: Problem,
+    trial: _Trial,
+    terms: Array,
+    limits: _Limits,
+    alive: Array,
+    timescales: Array | None,
+) -> tuple[Array, Array, Array, Array]:
+    """Add terms until they are small. Return them, the order, and two factors on the step.
+
+    The first is how much of it they are good for, and the second is for the next step.
+    """
+    series, degree, highest = trial.series, trial.series.degree, problem.highest
+    scales = magnitude(terms[degree]).max(axis=1)
+    scales = jnp.where(scales == 0, 1, scales)
+
+    # What each of the last terms adds to those that are left out.
+    shares, lowest = jnp.array([0.25, 1.0]), jnp.int32(CHUNK)
+    if trial.strengths is not None:
+        strengths = jnp.minimum(trial.strengths / 8, 1)
+        if timescales is not None:
+            # The derivative of a signal varies on its timescale, also where the signal is zero.
+            roots = np.array([math.factorial(m) ** -0.5 for m in range(degree + 1)], real_dtype())
+            shapes = jnp.cumprod(jnp.full(degree + 1, timescales).at[0].set(1)) * roots
+            strengths = jnp.maximum(strengths, jnp.minimum(shapes, 1) / 8)
+            lowest = jnp.where(batch_any(timescales > 0.5), 2 * degree + 2, CHUNK)
+        shares = jnp.maximum(strengths[::-1], jnp.pad(shares, (degree - 1, 0)))
+
+    def excess(sizes: Array, order: Array) -> Array:
+        recent = rows_at(sizes, order, len(shares))
+        return jnp.max(shares[:, None] * recent / limits.tolerance)
+
+    def extend(state: tuple) -> tuple:
+        order, terms, sizes, _ = state
+        terms = series.extended(terms, order, order + CHUNK)
+        new = magnitude(rows_at(terms, order + degree + 1, CHUNK)).max(axis=2) / scales
+        sizes, order = with_rows(sizes, order + len(shares), new), order + CHUNK
+        unsettled = batch_any(alive & (excess(sizes, order) > 1)) | (order < lowest)
+        overflows = batch_any(alive & (new[-1].max() > _OVERFLOW))
+        return order, terms, sizes, unsettled & ~overflows & (order < highest)
+
+    # The size of the first term stands in for those before it.
+    sizes = jnp.zeros((highest + len(shares), len(scales))).at[: len(shares)].set(1)
+    start = (jnp.int32(0), terms, sizes, ~trial.leaps)
+    order, terms, sizes, _ = jax.lax.while_loop(lambda state: state[3], extend, start)
+
+    converged = excess(sizes, order) ** (-1 / jnp.maximum(order - 1, 1))
+    # Terms that grow before they cancel cost digits. One in each chunk shows how far they do.
+    peaks = jnp.max(sizes[len(shares) + CHUNK - 1 :: CHUNK] / limits.growth, axis=1)
+    bounded = jnp.min(peaks ** (-1 / np.arange(CHUNK, highest + 1, CHUNK, dtype=real_dtype())))
+    reach = jnp.where(jnp.isfinite(sizes.sum()), jnp.minimum(converged, bounded), jnp.nan)
+    wanted = jnp.where(order < highest, jnp.maximum(converged, highest / order), converged)
+    wanted = jnp.minimum(jnp.minimum(wanted, 0.97 * bounded), 16)
+    return terms, order, jnp.where(trial.leaps, 1, reach), wanted

@@ -1,0 +1,218 @@
+"""Real matrices A₀, A₁, … of one size, stored so that Σ Aⱼ xⱼ is quick.
+
+Each stored slab has an *owner*, the j of the matrix that it belongs to. `jax.experimental.sparse`
+is not used: its products are scatters, ten times slower than these.
+"""
+
+import abc
+import dataclasses
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from dqme.linalg.basics import weighted_sum
+
+Vectors = Sequence[Array]
+Transposed = Callable[[Array], list[tuple[int, Array]]]
+# Up to this inner size, a fused multiply-and-add beats a call to the matrix-product library.
+_FUSED_SIZE = 16
+
+
+class Form(eqx.Module):
+    """A part of each of the matrices."""
+
+    @abc.abstractmethod
+    def __call__(self, xs: Vectors) -> Array:
+        """Return Σ Aⱼ xs[j]."""
+
+    @abc.abstractmethod
+    def transposed(self, size: int) -> Transposed:
+        """Return the function that takes y to pairs (j, a part of Aⱼᵀ y)."""
+
+    @abc.abstractmethod
+    def combined(self, weights: Array) -> "Form":
+        """Return Σ weights[j] Aⱼ, as the only matrix."""
+
+    @abc.abstractmethod
+    def tabulated(self) -> "Dense":
+        """Return the same matrices as arrays."""
+
+    @property
+    def varies(self) -> bool:
+        """Whether it depends on the time by itself."""
+        return False
+
+    def ready(self) -> "Form":
+        """Do once whatever does not depend on the time."""
+        return self
+
+    def at(self, t: Array) -> "Form":
+        """Return the matrices at time `t`, for a form that `varies`."""
+        return self
+
+
+class Dense(Form):
+    """The transposes of the matrices, shape (owners, n, n)."""
+
+    transposes: Array
+    owners: tuple[int, ...] = eqx.field(static=True)
+
+    def __call__(self, xs: Vectors) -> Array:
+        x = jnp.concatenate([xs[j] for j in self.owners])
+        return _times(x, self.transposes.reshape(len(x), -1))
+
+    def transposed(self, size: int) -> Transposed:
+        matrix = self.transposes.reshape(-1, size).T
+        return lambda y: list(zip(self.owners, _times(y, matrix).reshape(-1, size), strict=True))
+
+    def combined(self, weights: Array) -> "Dense":
+        return Dense(weighted_sum((weights[j] for j in self.owners), self.transposes)[None], (0,))
+
+    def tabulated(self) -> "Dense":
+        return self
+
+    @staticmethod
+    def joined(forms: Sequence["Dense"]) -> "Dense":
+        """Return the sum of several."""
+        totals: dict[int, Array] = {}
+        for form in forms:
+            for j, matrix in zip(form.owners, form.transposes, strict=True):
+                totals[j] = totals[j] + matrix if j in totals else matrix
+        return forms[0] if len(forms) == 1 else Dense(jnp.stack([*totals.values()]), tuple(totals))
+
+
+def _times(x: Array, matrix: Array) -> Array:
+    return weighted_sum(x, matrix) if len(x) <= _FUSED_SIZE else x @ matrix
+
+
+class _Slabs(Form):
+    """Matrices as slabs, each of which has one entry in every row."""
+
+    weights: Array
+    owners: tuple[int, ...] = eqx.field(static=True)
+
+    @abc.abstractmethod
+    def _columns(self) -> Array:
+        """Return the column of each weight."""
+
+    def combined(self, weights: Array) -> Form:
+        scaled = weights[np.array(self.owners)][:, None] * self.weights
+        return dataclasses.replace(self, weights=scaled, owners=(0,) * len(self.owners))
+
+    def tabulated(self) -> Dense:
+        (owners, slots), n = np.unique(self.owners, return_inverse=True), self.weights.shape[1]
+        empty = jnp.zeros((len(owners), n, n), self.weights.dtype)
+        full = empty.at[slots[:, None], self._columns(), jnp.arange(n)].add(self.weights)
+        return Dense(full, tuple(owners.tolist()))
+
+
+class Mirror(eqx.Module):
+    """A permutation that is its own inverse.
+
+    It is the transposition of a matrix of this `side`, or else the given `order`, or else the
+    exchange of the two halves.
+    """
+
+    order: Any = None
+    side: int = eqx.field(static=True, default=0)
+
+    def __call__(self, x: Array) -> Array:
+        if self.side:
+            return x.reshape(self.side, self.side).T.reshape(-1)
+        return jnp.roll(x, len(x) // 2) if self.order is None else _take(x, self.order)
+
+    def permutation(self, size: int) -> np.ndarray:
+        """Return it as concrete indices."""
+        index = np.arange(size)
+        if self.side:
+            return index.reshape(self.side, self.side).T.reshape(-1)
+        return np.roll(index, size // 2) if self.order is None else self.order
+
+
+class Banded(_Slabs):
+    """Diagonals: row i of a slab reads entry i + offset of x, or of its mirror image."""
+
+    offsets: tuple[int, ...] = eqx.field(static=True)
+    mirrored: tuple[bool, ...] = eqx.field(static=True)
+    mirror: Mirror
+
+    def __call__(self, xs: Vectors) -> Array:
+        keys = list(zip(self.owners, self.mirrored, strict=True))
+        sources = {(j, m): self.mirror(xs[j]) if m else xs[j] for j, m in dict.fromkeys(keys)}
+        indices = [list(sources).index(key) for key in keys]
+        return weighted_sum(self.weights, _shifted([*sources.values()], indices, self.offsets))
+
+    def transposed(self, size: int) -> Transposed:
+        opposite = [-offset for offset in self.offsets]
+        moved = jnp.stack([jnp.roll(w, o) for w, o in zip(self.weights, self.offsets, strict=True)])
+
+        def apply(y: Array) -> list[tuple[int, Array]]:
+            products = map(jnp.multiply, moved, _shifted([y], [0] * len(opposite), opposite))
+            totals = _totals(list(zip(self.owners, self.mirrored, strict=True)), products)
+            return [(j, self.mirror(_stored(x)) if m else x) for (j, m), x in totals.items()]
+
+        return apply
+
+    def _columns(self) -> Array:
+        index = jnp.arange(self.weights.shape[1])
+        columns = (index + np.array(self.offsets)[:, None]) % len(index)
+        return jnp.where(np.array(self.mirrored)[:, None], self.mirror(index)[columns], columns)
+
+
+class Gathered(_Slabs):
+    """Entries in any `columns`.
+
+    The transposes are slabs too. They have the weights at the flat `positions`, which may be one
+    past the end for a zero, and each has the owner of the slab that `like` names.
+    """
+
+    columns: Any
+    positions: Any
+    like: tuple[int, ...] = eqx.field(static=True)
+
+    def __call__(self, xs: Vectors) -> Array:
+        xs = _stored(list(xs))
+        taken = (_take(xs[j], c) for j, c in zip(self.owners, self.columns, strict=True))
+        return weighted_sum(self.weights, taken)
+
+    def transposed(self, size: int) -> Transposed:
+        moved, rows = _take(jnp.append(self.weights, 0), self.positions), self.positions % size
+
+        def apply(y: Array) -> list[tuple[int, Array]]:
+            y = _stored(y)
+            products = (w * _take(y, r) for w, r in zip(moved, rows, strict=True))
+            return list(_totals([self.owners[i] for i in self.like], products).items())
+
+        return apply
+
+    def _columns(self) -> Array:
+        return self.columns
+
+
+def _stored(x: Any) -> Any:
+    """Keep XLA from computing `x` again for each slab that reads it, and without vectors."""
+    return jax.lax.optimization_barrier(x)
+
+
+def _take(x: Array, index: Array) -> Array:
+    return jnp.asarray(x).at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def _shifted(sources: Vectors, indices: Sequence[int], offsets: Sequence[int]) -> list[Array]:
+    """Return copies of the sources. One runs on into the next, where its weights are zero."""
+    n, padding = len(sources[0]), jnp.zeros(max(map(abs, offsets)), sources[0].dtype)
+    line = _stored(jnp.concatenate([padding, *sources, padding]))
+    starts = (len(padding) + i * n + offset for i, offset in zip(indices, offsets, strict=True))
+    return [jax.lax.slice_in_dim(line, start, start + n) for start in starts]
+
+
+def _totals(keys: Sequence[Any], values: Any) -> dict[Any, Array]:
+    totals: dict[Any, Array] = {}
+    for key, value in zip(keys, values, strict=True):
+        totals[key] = totals[key] + value if key in totals else value
+    return totals
