@@ -11,7 +11,6 @@ from jaxtyping import Array, ArrayLike, PyTree
 from dqme._compile import full_precision
 from dqme._failure import nan_unless
 from dqme._precision import half_digits, quarter_digits
-from dqme.fitting.jacobian import with_jacobian
 from dqme.fitting.linear import or_one
 from dqme.fitting.losses import Loss
 from dqme.fitting.optimum import Optimum, find_optimum
@@ -19,7 +18,6 @@ from dqme.fitting.problem import Misfit, Problem
 from dqme.fitting.solver import LevenbergMarquardt, State, initial_states
 from dqme.fitting.uncertainty import Uncertainty, in_valley, unit_covariance
 from dqme.linalg.basics import scaled_norm
-from dqme.linalg.bounds import Bounds
 
 # The median of |z| for a standard normal z, and how often a robust fit renews its scale from it.
 _NORMAL_MEDIAN = 0.6744897501960817
@@ -58,7 +56,7 @@ def solve(
         states = initial_states(parameters.starts, problem.data.size)
     optimum = find_optimum(misfit, states, solver)
 
-    residuals, jacobian = _standardised(misfit, optimum, parameters.bounds)
+    residuals, jacobian = _standardised(misfit, optimum)
     covariance, rank, null_space = unit_covariance(jacobian)
     freedom = used.sum() - rank
     reduced_chi2 = nan_unless(freedom > 0, jnp.sum(residuals**2) / jnp.maximum(freedom, 1))
@@ -77,13 +75,15 @@ def solve(
     return _by_name(problem, optimum, uncertainty, residuals, reduced_chi2, valid), optimum.states
 
 
-def _standardised(misfit: Misfit, optimum: Optimum, bounds: Bounds) -> tuple[Array, Array]:
+def _standardised(misfit: Misfit, optimum: Optimum) -> tuple[Array, Array]:
     """Return the deviations over their noise, and a J whose JᵀJ is the information."""
     if type(misfit.loss) is Loss:
         return optimum.residuals, optimum.jacobian
-    model, slopes = with_jacobian(misfit.model, optimum.point, bounds)
-    arguments = misfit.y, model, misfit.sigma
-    return misfit.loss.standardised(*arguments), misfit.loss.weights(*arguments)[:, None] * slopes
+    loss, y, model, sigma = misfit.loss, misfit.y, misfit.model(optimum.point), misfit.sigma
+    # The model's Jacobian follows from that of the residuals, and so is not compiled again.
+    _, chain = jax.jvp(lambda m: loss.residuals(y, m, sigma), (model,), (jnp.ones_like(model),))
+    weights = loss.weights(y, model, sigma) / jnp.where(chain == 0, 1, chain)
+    return loss.standardised(y, model, sigma), weights[:, None] * optimum.jacobian
 
 
 def _makes_sense(problem: Problem, misfit: Misfit) -> Array:

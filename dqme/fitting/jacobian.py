@@ -8,11 +8,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from dqme._failure import is_traced
 from dqme._precision import half_digits
 from dqme.fitting.linear import column_norms, or_one
 from dqme.linalg.basics import scaled_norm
 from dqme.linalg.bounds import Bounds
+
+_Carry = tuple[Array, PyTree, PyTree]  # the column to fill, the values, the Jacobian
 
 
 def differentiate(function: Callable[[Array], PyTree], point: Array) -> tuple[PyTree, PyTree]:
@@ -27,30 +28,38 @@ def with_jacobian(
     """Return `differentiate`, with a finite difference for each NaN slope of a finite value.
 
     (t / T)ⁿ at t = 0 is smooth in T and n, but the chain rule passes through an infinite slope.
+    The result has no derivative in reverse mode.
     """
-    values, jacobian = differentiate(function, point)
-    missing = jax.tree.map(lambda v, j: jnp.isnan(j) & jnp.isfinite(v)[..., None], values, jacobian)
-    needed = functools.reduce(operator.or_, map(jnp.any, jax.tree.leaves(missing)))
-    if not is_traced(needed) and not needed:
-        return values, jacobian
-    start, at_start, slopes = jax.lax.stop_gradient((point, values, jacobian))
-    ends = jax.lax.stop_gradient(_displaced(start, at_start, slopes, bounds))
 
-    def add_column(carry: tuple[Array, PyTree]) -> tuple[Array, PyTree]:
-        i, differences = carry
-        at_end = jax.lax.stop_gradient(function(start.at[i].set(ends[i])))
-        return i + 1, jax.tree.map(
-            lambda d, new, old: d.at[..., i].set((new - old) / (ends[i] - start[i])),
-            differences,
-            at_end,
-            at_start,
+    def missing(values: PyTree, jacobian: PyTree) -> PyTree:
+        return jax.tree.map(
+            lambda v, j: jnp.isnan(j) & jnp.isfinite(v)[..., None], values, jacobian
         )
 
-    # A loop of no turns, unlike a branch, is skipped under `vmap` too.
-    _, differences = jax.lax.while_loop(
-        lambda carry: needed & (carry[0] < len(start)), add_column, (jnp.int32(0), slopes)
-    )
-    return values, jax.tree.map(jnp.where, missing, differences, jacobian)
+    def unfinished(carry: _Carry) -> Array:
+        column, *found = carry
+        wanted = functools.reduce(operator.or_, map(jnp.any, jax.tree.leaves(missing(*found))))
+        return (column < 0) | (wanted & (column < len(point)))
+
+    # The first turn is at the point itself, so that `function` is compiled only once. Nearly
+    # always it is also the last.
+    def evaluate(carry: _Carry) -> _Carry:
+        column, values, jacobian = carry
+        chosen = jnp.arange(len(point)) == column
+        trial = jnp.where(chosen, _displaced(point, values, jacobian, bounds), point)
+        found = differentiate(function, trial)
+
+        def fill(slopes: Array, gaps: Array, new: Array, old: Array) -> Array:
+            return jnp.where(gaps & chosen, (new - old)[..., None] / (trial - point), slopes)
+
+        filled = jax.tree.map(fill, jacobian, missing(values, jacobian), found[0], values)
+        at_point = functools.partial(jnp.where, column < 0)
+        values, jacobian = jax.tree.map(at_point, found, (values, filled))
+        return column + 1, values, jacobian
+
+    values = jax.tree.map(jnp.zeros_like, jax.eval_shape(function, point))
+    jacobian = jax.tree.map(lambda v: jnp.zeros((*v.shape, len(point)), v.dtype), values)
+    return jax.lax.while_loop(unfinished, evaluate, (jnp.int32(-1), values, jacobian))[1:]
 
 
 def _displaced(point: Array, values: PyTree, jacobian: PyTree, bounds: Bounds) -> Array:

@@ -10,7 +10,6 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
 from dqme._checks import as_grid, as_real
-from dqme._compile import full_precision
 from dqme._failure import SolverError, is_traced, nan_unless
 from dqme._tracing import describe_function, explaining_tracers
 from dqme.fitting.data import as_numbers
@@ -144,7 +143,8 @@ class FitResult(eqx.Module):
         """Return the model at `x`, and its standard error."""
         self._check_single("band")
         x = as_numbers(x, "x")
-        return _band(self._problem.traced(x), self._estimate.uncertainty, x)
+        problem = self._problem.traced(x)
+        return self.derived(lambda params: _predict(problem, params, x))
 
     def derived(self, function: Callable[[dict[str, Array]], PyTree]) -> tuple[PyTree, PyTree]:
         """Return `function(params)` and its standard error, which allows for correlations.
@@ -237,10 +237,3 @@ class FitResult(eqx.Module):
 
 
 _predict = jax.jit(Problem.predict)
-
-
-@jax.jit
-@full_precision
-def _band(problem: Problem, uncertainty: Uncertainty, x: PyTree) -> tuple[PyTree, PyTree]:
-    parameters = problem.parameters
-    return uncertainty.propagate(lambda p: problem.predict(parameters.at(p), x), parameters.bounds)

@@ -5,10 +5,12 @@ from collections.abc import Callable
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, PyTree
 
-from dqme._compile import full_precision
-from dqme.fitting.jacobian import with_jacobian
+from dqme._compile import full_precision, kernel
+from dqme._failure import is_traced
+from dqme.fitting.jacobian import differentiate, with_jacobian
 from dqme.fitting.linear import NullSpace, column_norms, or_one, whiten
 from dqme.fitting.optimum import Optimum
 from dqme.fitting.problem import Residuals
@@ -61,8 +63,13 @@ class Uncertainty(eqx.Module):
         self, function: Callable[[Array], PyTree], bounds: Bounds
     ) -> tuple[PyTree, PyTree]:
         """Return a function of the point, and its standard error to first order."""
-        values, slopes = with_jacobian(function, self.point, bounds)
+        values, slopes = differentiate(function, self.point)
+        if not is_traced(slopes) and any(np.isnan(leaf).any() for leaf in jax.tree.leaves(slopes)):
+            values, slopes = with_jacobian(function, self.point, bounds)
+        return values, self._errors_of(values, slopes)
 
+    @kernel
+    def _errors_of(self, values: PyTree, slopes: PyTree) -> PyTree:
         def error(value: Array, slopes: Array) -> Array:
             if jnp.iscomplexobj(value):
                 return jax.lax.complex(
@@ -83,7 +90,7 @@ class Uncertainty(eqx.Module):
             )
             return jnp.where(slides | self.null_space.moves(slopes), jnp.inf, size)
 
-        return values, jax.tree.map(error, values, slopes)
+        return jax.tree.map(error, values, slopes)
 
 
 def unit_covariance(jacobian: Array) -> tuple[Array, Array, NullSpace]:
