@@ -8,6 +8,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 import pytest
 
 import dqme
@@ -176,6 +177,13 @@ def test_a_model_follows_its_variables_and_gets_its_parameters_in_order():
         result = dqme.fit(line, {"slope": 1.0, "offset": 0.0}, x, 6 * x + 1, sigma=0.1)
         close(result.params["slope"], 6 / gain)
         close(result.profile("offset", [1 + result.errors["offset"]]), 1, rtol=1e-4)
+
+
+def test_the_schedule_of_an_optimiser_follows_its_variables():
+    optimizer = optax.sgd(lambda step: rate)
+    for rate in (0.1, 0.2):
+        result = dqme.optimize_pulse(jnp.square, 1.0, optimizer=optimizer, max_steps=1)
+        close(result.params, 1 - 2 * rate)
 
 
 def test_the_methods_of_a_subclass_follow_their_variables(compilations):

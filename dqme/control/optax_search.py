@@ -1,5 +1,6 @@
 """Any Optax optimiser, kept in a box."""
 
+import functools
 from typing import Any, Self
 
 import equinox as eqx
@@ -62,7 +63,9 @@ def as_optimizer(optimizer: Any) -> Any:
             f"optimizer is {optimizer!r}, but must be an Optax optimiser such as "
             "optax.adam(0.01), or None for L-BFGS."
         )
-    return optax.with_extra_args_support(optimizer)
+    init, update = optax.with_extra_args_support(optimizer)
+    # A new object compiles anew, which it must: a schedule may read variables that have changed.
+    return optax.GradientTransformationExtraArgs(init, functools.partial(update))
 
 
 @kernel
