@@ -14,10 +14,10 @@ from dqme.dynamics.driver import Propagation
 from dqme.generators.base import Generator
 from dqme.generators.lindblad import as_open_generator
 from dqme.linalg.basics import adjoint, magnitude
-from dqme.prepare import Equation, prepare_constant
+from dqme.prepare import Equation
 from dqme.spectra.arguments import check_quantum
 from dqme.spectra.regression import Delays, as_delays, plan_regression, regress
-from dqme.stationary.choice import choose_resolvent_method
+from dqme.stationary.choice import choose_resolvent_method, prepare_stationary
 from dqme.stationary.method import ResolventMethod
 
 # Two corrections recover the small entries of an iterated state. The third measures what is left.
@@ -57,7 +57,7 @@ def g2(
 
 def _coherence(generator: Any, operator: Any, delays: Any, order: int) -> Array:
     generator, lags = check_quantum(as_open_generator(generator)), as_delays(delays)
-    equation = prepare_constant(generator, f"stationary g{order}")
+    equation = prepare_stationary(generator, f"stationary g{order}")
     lowering = generator.space.as_observable(operator, "operator")
     method = choose_resolvent_method(None, equation, MAX_BYTES)
     light = _emitted(equation, method, lowering, order)

@@ -16,10 +16,10 @@ from dqme.generators.base import Generator
 from dqme.generators.lindblad import as_open_generator, without_jumps
 from dqme.generators.spaces import Space
 from dqme.linalg.basics import by_real_parts
-from dqme.prepare import Equation, prepare_constant
+from dqme.prepare import Equation
 from dqme.spectra.arguments import check_quantum
 from dqme.spectra.regression import Delays, as_delays, plan_regression, regress
-from dqme.stationary.choice import choose_stationary_method
+from dqme.stationary.choice import choose_stationary_method, prepare_stationary
 from dqme.stationary.method import StationaryMethod
 
 
@@ -58,7 +58,7 @@ def correlation(
     space = generator.space
     a, b = space.as_observable(a, "a"), space.as_observable(b, "b")
     if state is None:
-        equation = prepare_constant(generator, "stationary correlation", max_bytes=max_bytes)
+        equation = prepare_stationary(generator, "stationary correlation", max_bytes)
         finder = choose_stationary_method(None, equation, max_bytes)
         operands, found = _stationary_operands(equation, finder, a, b, lags.two_sided)
         propagation = plan_regression(generator, operands, lags, method, max_bytes)

@@ -4,6 +4,7 @@ import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Complex, Float
 
@@ -13,17 +14,18 @@ from dqme._failure import Status, first_failure, nan_unless, raise_on_failure
 from dqme._limits import MAX_BYTES, check_dense_size
 from dqme.generators.base import Generator
 from dqme.generators.lindblad import as_open_generator
+from dqme.generators.spaces import Space
 from dqme.linalg.basics import adjoint
 from dqme.operators.convert import stack
-from dqme.prepare import Equation, prepare_constant
+from dqme.prepare import Equation
 from dqme.spectra.arguments import as_emitters, check_quantum
-from dqme.stationary.choice import choose_resolvent_method, with_fallback
+from dqme.stationary.choice import choose_spectrum_method, prepare_stationary, with_fallback
 from dqme.stationary.method import ResolventMethod
 from dqme.stationary.steady_state import steady_state
 
 Emitters = Complex[ArrayLike, "d d"] | Sequence[Complex[ArrayLike, "d d"]]
 # From the operators and ρ to the O, X and s of the integrals ∫₀^∞ exp(−i s ω τ) Tr[O Λ(τ) X] dτ.
-_Halves = Callable[[Array, Array], tuple[Array, Array, Array]]
+_Halves = Callable[[Space, Array, Array], tuple[Array, Array, Array]]
 
 
 def spectrum(
@@ -69,7 +71,7 @@ def emission_spectrum(
         operator: The lowering operator $a$, or a list of them, whose spectra are summed.
         frequencies: Angular frequencies, in any order and spacing.
         resolution: The full width at half maximum of a Lorentzian instrument response.
-        method: By default `methods.Direct()` up to 40 levels and `methods.Krylov()` past that.
+        method: `methods.Direct()` or `methods.Krylov()`. The default is as in `steady_state`.
         max_bytes: The limit on any one dense array.
 
     >>> atom = dqme.Lindblad(dqme.sigmax() / 2, [dqme.sigmam()], rates=[0.1])
@@ -115,21 +117,24 @@ def _as_stationary(generator: Any) -> Generator:
     return check_quantum(as_open_generator(generator))
 
 
-def _both_halves(pair: Array, rho: Array) -> tuple[Array, Array, Array]:
-    return pair, jnp.stack([pair[1] @ rho, rho @ pair[0]]), jnp.array([1, -1])
+def _both_halves(space: Space, pair: Array, rho: Array) -> tuple[Array, Array, Array]:
+    operands = jnp.stack([space.left(pair[1], rho), space.right(rho, pair[0])])
+    return pair, operands, jnp.array([1, -1])
 
 
-def _emission_halves(lowering: Array, rho: Array) -> tuple[Array, Array, Array]:
-    return adjoint(lowering), lowering @ rho, jnp.ones(len(lowering))
+def _emission_halves(space: Space, lowering: Array, rho: Array) -> tuple[Array, Array, Array]:
+    operands = jax.vmap(space.left, (0, None))(lowering, rho)
+    return adjoint(lowering), operands, jnp.ones(len(lowering))
 
 
-def _absorption_halves(lowering: Array, rho: Array) -> tuple[Array, Array, Array]:
-    return lowering, adjoint(lowering) @ rho - rho @ adjoint(lowering), -jnp.ones(len(lowering))
+def _absorption_halves(space: Space, lowering: Array, rho: Array) -> tuple[Array, Array, Array]:
+    operands = jax.vmap(lambda op: space.left(op, rho) - space.right(rho, op))(adjoint(lowering))
+    return lowering, operands, -jnp.ones(len(lowering))
 
 
 def _solve(
     halves: _Halves,
-    generator: Any,
+    generator: Generator,
     operators: Array,
     frequencies: Any,
     resolution: Any,
@@ -137,13 +142,13 @@ def _solve(
     max_bytes: float,
 ) -> Array:
     frequencies = as_grid(frequencies, "frequencies")
-    generator = prepare_constant(generator, "stationary spectrum", max_bytes=max_bytes)
-    chosen = choose_resolvent_method(method, generator, max_bytes)
-    shape = (len(operators), len(frequencies), generator.space.size)
+    equation = prepare_stationary(generator, "stationary spectrum", max_bytes)
+    chosen = choose_spectrum_method(method, equation, max_bytes).observing(equation, operators)
+    shape = (len(operators), len(frequencies), equation.size)
     check_dense_size(shape, "The response", "Pass fewer frequencies in each call.", max_bytes)
     damping = as_nonnegative(resolution, "resolution") / 2
-    solve = functools.partial(_spectrum, halves, generator, operators, frequencies, damping)
-    values, status = with_fallback(solve, chosen, method is None, generator, max_bytes)
+    solve = functools.partial(_spectrum, halves, equation, operators, frequencies, damping)
+    values, status = with_fallback(solve, chosen, method is None, equation, max_bytes)
     raise_on_failure(status, values)
     return values
 
@@ -151,28 +156,27 @@ def _solve(
 @kernel
 def _spectrum(
     halves: _Halves,
-    generator: Equation,
+    equation: Equation,
     operators: Array,
     frequencies: Array,
     damping: Array,
     method: ResolventMethod,
 ) -> tuple[Array, Array]:
-    space = generator.space
-    steady, found = method.stationary(generator, None)
-    rho = space.decode(steady)
-    observables, operands, signs = halves(operators, rho)
-    operands = operands - jnp.trace(operands, axis1=1, axis2=2)[:, None, None] * rho
+    space = equation.space
+    steady, found = method.stationary(equation, None)
+    observables, operands, signs = halves(space, operators, space.decode(steady))
     rows, columns = space.rows(observables), space.encode(operands)
+    columns -= (columns @ space.trace)[:, None] * steady
     z = damping + 1j * signs[:, None] * frequencies
 
     # In the tails, the resolvent is 1/z + L (z − L)⁻¹ / z. The first term would bury the second
     # in rounding although it adds only a Lorentzian of the resolution's width, so it is split off.
-    moved, extent = method.times_generator(generator, rows)
-    both = jnp.stack([rows, moved], axis=1)
-    elements, status = method.transfer(generator, steady, both, columns, z)
+    moved, extent = method.times_generator(equation, rows)
     far = jnp.abs(frequencies) > extent
+    both = jnp.stack([rows, jnp.where(far.any(), moved, 0)], axis=1)
+    elements, status = method.transfer(equation, steady, both, columns, z)
     z = jnp.where(far, z, 1)
-    leading = jnp.sum(observables * operands.mT, axis=(1, 2))[:, None] * (1 / z).real
+    leading = jnp.sum(rows * columns, axis=1)[:, None] * (1 / z).real
     total = jnp.where(far, leading + elements[:, 1] / z, elements[:, 0]).sum(axis=0)
 
     status = first_failure(found, status)

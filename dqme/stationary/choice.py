@@ -1,4 +1,4 @@
-"""The choice of a method for stationary quantities."""
+"""The choice of a method for stationary quantities, by estimates of their work in nanoseconds."""
 
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -7,41 +7,61 @@ import numpy as np
 from jaxtyping import Array
 
 from dqme._failure import Status, is_traced
-from dqme._limits import fits
-from dqme.generators.base import check_has_matrix
-from dqme.generators.spaces import Populations
-from dqme.prepare import Equation
+from dqme._limits import MAX_BYTES, fits
+from dqme.generators.base import Generator, check_has_matrix
+from dqme.prepare import Equation, prepare_constant
+from dqme.prepare.guess import GuessedEntries, with_guessed_entries
 from dqme.stationary.direct import Direct
+from dqme.stationary.elimination import Elimination
+from dqme.stationary.guessed import EliminationOrKrylov
 from dqme.stationary.krylov import KrylovStationary
 from dqme.stationary.method import ResolventMethod, StationaryMethod
 from dqme.stationary.newton import Newton
 
 Result = TypeVar("Result")
 
-# The largest numbers of coordinates for which a factorisation is the default. Rate equations have
+# Up to this many coordinates no structure pays, and so no new zero compiles anything again.
+_SMALL_SIZE = 300
+# The most coordinates for which the dense matrix is preferred to an iteration. Rate equations have
 # only their diagonal as a preconditioner, so they keep it longer.
 _DIRECT_SIZE = 1600
-_DIRECT_POPULATIONS = 8192
+_DIRECT_SIZE_WITHOUT_OPERATORS = 8192
+# The steps of the two solves behind a steady state, and of the many more behind a spectrum.
+_STEADY_STEPS = 250
+_SPECTRUM_STEPS = 5000
 
 
-def choose_stationary_method(method: Any, generator: Equation, max_bytes: float) -> Any:
-    """Return the user's method, checked, or the best one for the generator."""
+def prepare_stationary(generator: Generator, what: str, max_bytes: float = MAX_BYTES) -> Equation:
+    """Return `prepare_constant`, with the stored entries wherever elimination could pay."""
+    large = generator.space.size > _SMALL_SIZE
+    equation = prepare_constant(generator, what, entries=large, max_bytes=max_bytes)
+    if equation.entries is None and not suits_matrix(equation, max_bytes):
+        return with_guessed_entries(equation, generator)
+    return equation
+
+
+def choose_stationary_method(
+    method: Any, equation: Equation, max_bytes: float, iterations: int = _STEADY_STEPS
+) -> Any:
+    """Return the user's method, checked, or the best one for the equation."""
     if method is None:
-        method = _default_method(generator, max_bytes)
+        method = _default_method(equation, max_bytes, iterations)
     if not isinstance(method, StationaryMethod):
         raise ValueError(
             f"method is {method!r}, but must be a method for stationary quantities from "
             "dqme.methods, such as dqme.methods.Direct()."
         )
-    needs_matrix = method.needs_matrix(generator)
-    is_linear = generator.is_linear or not isinstance(method, ResolventMethod)
-    check_has_matrix(is_linear, generator.size * needs_matrix, max_bytes)
+    is_linear = equation.is_linear or not isinstance(method, ResolventMethod)
+    check_has_matrix(is_linear, equation.size * method.needs_matrix(equation), max_bytes)
     return method
 
 
-def choose_resolvent_method(method: Any, generator: Equation, max_bytes: float) -> ResolventMethod:
-    """Do the same for spectra and modes."""
-    method = choose_stationary_method(method, generator, max_bytes)
+def choose_resolvent_method(
+    method: Any, equation: Equation, max_bytes: float, iterations: int = _STEADY_STEPS
+) -> ResolventMethod:
+    """Do the same for what only a linear equation has."""
+    check_has_matrix(equation.is_linear, 0)
+    method = choose_stationary_method(method, equation, max_bytes, iterations)
     if not isinstance(method, ResolventMethod):
         raise ValueError(
             f"method is {method!r}, which gives no spectra or modes. Use methods.Direct()."
@@ -49,19 +69,33 @@ def choose_resolvent_method(method: Any, generator: Equation, max_bytes: float) 
     return method
 
 
-def _default_method(generator: Equation, max_bytes: float) -> StationaryMethod:
-    if not generator.is_linear:
-        return Newton()
-    size = generator.space.size
-    largest = _DIRECT_POPULATIONS if isinstance(generator.space, Populations) else _DIRECT_SIZE
-    return Direct() if size <= largest and fits((size, size), max_bytes) else KrylovStationary()
+def choose_spectrum_method(method: Any, equation: Equation, max_bytes: float) -> ResolventMethod:
+    """Do the same for a spectrum."""
+    return choose_resolvent_method(method, equation, max_bytes, _SPECTRUM_STEPS)
+
+
+def choose_scan_method(
+    method: Any, equation: Equation, max_bytes: float, points: int
+) -> ResolventMethod:
+    """Do the same for a scan, which `Direct` does by one eigendecomposition."""
+    chosen, size = choose_resolvent_method(method, equation, max_bytes), equation.size
+    if method is None and isinstance(chosen, Elimination) and suits_matrix(equation, max_bytes):
+        by_poles = size**3 + 0.4 * points * size**2
+        return Direct() if by_poles < points * Elimination.window(equation).time else chosen
+    return chosen
+
+
+def suits_matrix(equation: Equation, max_bytes: float) -> bool:
+    """Return whether the dense matrix is a better default than an iteration."""
+    most = _DIRECT_SIZE if equation.space.holds_operators else _DIRECT_SIZE_WITHOUT_OPERATORS
+    return equation.size <= most and fits((equation.size,) * 2, max_bytes)
 
 
 def with_fallback(
     solve: Callable[[Any], tuple[Result, Array]],
     method: StationaryMethod,
     is_default: bool,
-    generator: Equation,
+    equation: Equation,
     max_bytes: float,
 ) -> tuple[Result, Array]:
     """Return `solve(method)`, or `solve(Direct())` where a default iteration gives up.
@@ -69,7 +103,25 @@ def with_fallback(
     Under `jit` and `vmap` there is none: every call would set aside room for the dense matrix.
     """
     result, status = solve(method)
-    if not is_default or is_traced(status) or not fits((generator.space.size,) * 2, max_bytes):
+    if not is_default or is_traced(status) or not fits((equation.size,) * 2, max_bytes):
         return result, status
     gave_up = np.isin(status, (Status.STALLED, Status.UNRESOLVED)).any()
     return solve(Direct()) if gave_up else (result, status)
+
+
+def _default_method(equation: Equation, max_bytes: float, iterations: int) -> StationaryMethod:
+    if not equation.is_linear:
+        return Newton()
+    size, levels = equation.size, equation.space.dimension
+    method: StationaryMethod
+    if suits_matrix(equation, max_bytes):
+        method, time = Direct(), size**3 / 40 + 15 * size**2
+    else:
+        preconditioner = levels * size if equation.space.holds_operators else 2000 * size
+        method, time = KrylovStationary(), iterations * (preconditioner + 150 * size)
+    if equation.entries is not None:
+        window = Elimination.window(equation)
+        if window.time < time and fits((window.storage,), max_bytes):
+            guessed = isinstance(equation.entries, GuessedEntries)
+            return EliminationOrKrylov() if guessed else Elimination()
+    return method

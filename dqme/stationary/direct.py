@@ -1,7 +1,9 @@
 """Steady states from the dense matrix of the generator."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
@@ -9,24 +11,31 @@ from dqme._failure import Status, first_failure, unless
 from dqme._precision import epsilon
 from dqme.linalg.basics import diagonal, magnitude, one_norm, probes, times_matrix
 from dqme.linalg.eigenproblems.eig import Decomposition, decompose, slowest_first
-from dqme.linalg.reductions import largest, maxima
+from dqme.linalg.loops import batch_any
+from dqme.linalg.reductions import binary_scale, largest, maxima
 from dqme.linalg.systems.kernels import Factored, border, kernel_projector, solve
 from dqme.linalg.systems.resolvent import transfer
 from dqme.prepare import Equation
-from dqme.stationary.method import ResolventMethod, traceless_residual
+from dqme.stationary.method import ModeMethod, traceless_residual
+from dqme.stationary.response import Solutions, response
 from dqme.stationary.rounding import hides_relaxation, slowest_rate
+from dqme.stationary.shift_invert import ShiftInvert
+
+# Up to this many coordinates, a whole Schur decomposition is quicker than a projection.
+_SCHUR_SIZE = 500
 
 
-class Direct(ResolventMethod):
+class Direct(ModeMethod):
     """One LU decomposition of the Liouvillian, with the trace in place of one equation.
 
     Derivatives reuse it. With `initial=`, a singular value decomposition finds the kernel.
     A spectrum takes one Schur decomposition, and then a triangular solve for each frequency.
+    Past 22 levels it takes one LU decomposition, and a Krylov space of the inverse.
     """
 
-    def stationary(self, generator: Equation, initial: Array | None) -> tuple[Array, Array]:
-        matrix, smallest, status = balanced = Balanced.of(generator)
-        trace = generator.space.trace
+    def stationary(self, equation: Equation, initial: Array | None) -> tuple[Array, Array]:
+        matrix, smallest, status = balanced = Balanced.of(equation)
+        trace = equation.space.trace
         if initial is None:
             x, unique = solve(*border(matrix, trace), smallest)
             return x, first_failure(status, unless(unique, Status.NOT_UNIQUE))
@@ -41,33 +50,64 @@ class Direct(ResolventMethod):
         status = jnp.where(status == Status.NO_STEADY_STATE, Status.SUCCESS, status)
         return projector @ initial, first_failure(status, unless(~hidden, Status.TOO_SLOW))
 
-    def error(self, generator: Equation, steady: Array) -> Array:
-        matrix, smallest, _ = Balanced.of(generator)
-        system, replaced = border(matrix, generator.space.trace)
-        residual = traceless_residual(generator, matrix @ steady, steady)
+    def error(self, equation: Equation, steady: Array) -> Array:
+        matrix, smallest, _ = Balanced.of(equation)
+        system, replaced = border(matrix, equation.space.trace)
+        residual = traceless_residual(equation, matrix @ steady, steady)
         return solve(system, jnp.where(replaced != 0, 0, residual), smallest)[0]
 
     def transfer(
-        self, generator: Equation, steady: Array, rows: Array, columns: Array, z: Array
+        self, equation: Equation, steady: Array, rows: Array, columns: Array, z: Array
     ) -> tuple[Array, Array]:
-        matrix = generator.coordinate_matrix()
+        matrix = equation.coordinate_matrix()
         # Damping the stationary mode changes nothing on traceless columns, and frees z = 0.
         damping = largest(diagonal(matrix).real)
+        if len(matrix) > _SCHUR_SIZE:
+            unit = binary_scale(matrix)
+            a = _DeflatedMatrix(steady, damping / unit * equation.space.trace, False, matrix / unit)
+            return response(a, unit, rows, columns, z)
         values, stable = transfer(
-            matrix - damping * jnp.outer(steady, generator.space.trace), rows, columns, z
+            matrix - damping * jnp.outer(steady, equation.space.trace), rows, columns, z
         )
         return values, unless(stable, Status.UNSTABLE)
 
-    def times_generator(self, generator: Equation, rows: Array) -> tuple[Array, Array]:
+    def times_generator(self, equation: Equation, rows: Array) -> tuple[Array, Array]:
         # The matrix is there already, so this leaves less to compile.
-        matrix = generator.coordinate_matrix()
+        matrix = equation.coordinate_matrix()
         return times_matrix(rows, matrix), one_norm(matrix)
 
-    def modes(self, generator: Equation, count: int) -> tuple[Decomposition, Array]:
-        values, right, left = decompose(generator.coordinate_matrix())
+    def modes(self, equation: Equation, count: int) -> tuple[Decomposition, Array]:
+        values, right, left = decompose(equation.coordinate_matrix())
         order = slowest_first(values, epsilon() ** 0.8 * magnitude(values).max())[:count]
         status = unless(jnp.isfinite(values).all(), Status.NOT_FINITE)
         return Decomposition(values[order], right[:, order], left[order]), status
+
+
+class _DeflatedMatrix(ShiftInvert):
+    """A dense generator. What a projection does not serve is left to its Schur form."""
+
+    matrix: Array
+
+    def undamped(self, x: Array) -> Array:
+        return times_matrix(x, self.matrix.T)
+
+    def inverse(self, z: Array) -> Callable[[Array], Array]:
+        factored = Factored(z * jnp.eye(len(self.matrix)) - self._damped(), smallest=0)
+        return lambda rhs: factored.solve(rhs[:, None])[:, 0]
+
+    def solve_each(self, rhs: Array, z: Array) -> Array:
+        matrix = self._damped()
+        return transfer(matrix.T if self.transpose else matrix, None, rhs, z[:, None])[0][..., 0]
+
+    def mend(self, found: Solutions, rhs: Array, z: Array, rows: Array | None) -> Array:
+        def anew() -> Array:
+            x = self.solve_each(rhs, z)
+            return x if rows is None else x @ rows.T
+
+        return jax.lax.cond(batch_any(~found.converged.all()), anew, lambda: found.values)
+
+    def _damped(self) -> Array:
+        return self.matrix - jnp.outer(self.steady, self.trace)
 
 
 class Balanced(NamedTuple):
@@ -83,16 +123,16 @@ class Balanced(NamedTuple):
     status: Array
 
     @classmethod
-    def of(cls, generator: Equation) -> "Balanced":
+    def of(cls, equation: Equation) -> "Balanced":
         """Build the matrix."""
-        matrix, trace = generator.coordinate_matrix(), generator.space.trace
-        if generator.is_conservative:
+        matrix, trace = equation.coordinate_matrix(), equation.space.trace
+        if equation.is_conservative:
             # A level's loss is set to the sum of the gains that it feeds. As computed, it is a
             # difference in which strong dephasing leaves rounding that would pass for a slow decay.
             losses = jnp.diag(trace != 0)
             gains = jnp.where(losses, 0, matrix)
             matrix = jnp.where(losses, -(trace @ gains), gains)
-        conserves = generator.is_conservative or generator.conserves(matrix)
+        conserves = equation.is_conservative or equation.conserves(matrix)
         sizes, rates = maxima(magnitude(matrix), magnitude(matrix) * trace, axis=1)
         size, rates = largest(sizes), jnp.stack([rates, magnitude(diagonal(matrix))]) * trace
         status = first_failure(

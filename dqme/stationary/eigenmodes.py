@@ -10,14 +10,14 @@ from dqme._checks import as_count
 from dqme._compile import kernel
 from dqme._failure import Status, first_failure, nan_unless, raise_on_failure, unless
 from dqme._limits import MAX_BYTES
-from dqme._precision import epsilon
+from dqme._precision import quarter_digits
 from dqme._printing import Printable
 from dqme.generators.base import Generator, check_has_matrix
 from dqme.linalg.basics import magnitude, probes
 from dqme.prepare import Equation, prepare_constant
 from dqme.stationary.choice import choose_resolvent_method, with_fallback
 from dqme.stationary.direct import Direct
-from dqme.stationary.method import ResolventMethod
+from dqme.stationary.method import ModeMethod
 
 
 class Modes(Printable):
@@ -41,7 +41,7 @@ def eigenmodes(
     generator: Generator | Any,
     count: int | None = None,
     *,
-    method: ResolventMethod | None = None,
+    method: ModeMethod | None = None,
     max_bytes: float = MAX_BYTES,
 ) -> Modes:
     """Return the `count` slowest modes of a constant generator, or all of them.
@@ -62,30 +62,30 @@ def eigenmodes(
     >>> print(modes.eigenvalues.round(9) + 0)
     [ 0. +0.j -0.5-2.j -0.5+2.j -1. +0.j]
     """
-    generator = prepare_constant(generator, "eigenmodes", max_bytes=max_bytes)
-    check_has_matrix(generator.is_linear, 0)
-    size = generator.space.size
+    equation = prepare_constant(generator, "eigenmodes", max_bytes=max_bytes)
+    check_has_matrix(equation.is_linear, 0)
+    size = equation.space.size
     count = size if count is None else as_count(count, "count", below=size + 1)
-    chosen = choose_resolvent_method(
-        Direct() if method is None and 100 * count > size else method, generator, max_bytes
+    chosen: Any = choose_resolvent_method(
+        Direct() if method is None and 100 * count > size else method, equation, max_bytes
     )
-    solve = functools.partial(_eigenmodes, generator, count)
-    modes, status = with_fallback(solve, chosen, method is None, generator, max_bytes)
+    solve = functools.partial(_eigenmodes, equation, count)
+    modes, status = with_fallback(solve, chosen, method is None, equation, max_bytes)
     raise_on_failure(status, modes)
     return modes
 
 
 @kernel
-def _eigenmodes(generator: Equation, count: int, method: ResolventMethod) -> tuple[Modes, Array]:
-    space = generator.space
-    found, status = method.modes(generator, count)
+def _eigenmodes(equation: Equation, count: int, method: ModeMethod) -> tuple[Modes, Array]:
+    space = equation.space
+    found, status = method.modes(equation, count)
     values, right, left = found
     status = first_failure(status, unless(found.is_sound(), Status.DEFECTIVE))
 
     traces, overlaps = space.trace @ right, probes(space.size) @ right
     # The overlap with a fixed real vector sets the phase: smoothly, and real modes stay real.
     scales = jnp.sqrt(jnp.sum(right * right.conj(), axis=0)) * overlaps / jnp.abs(overlaps)
-    scales = jnp.where(magnitude(traces) > epsilon() ** 0.25, traces, scales)
+    scales = jnp.where(magnitude(traces) > quarter_digits(), traces, scales)
     modes = Modes(
         values, space.decode((right / scales).T), space.decode((left * scales[:, None]).conj())
     )

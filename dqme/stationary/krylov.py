@@ -10,43 +10,73 @@ from dqme._precision import complex_dtype, epsilon
 from dqme.linalg.basics import magnitude, probes
 from dqme.linalg.eigenproblems.eig import Decomposition
 from dqme.linalg.systems.arnoldi import KrylovOptions, length
+from dqme.linalg.systems.gmres import solve_iteratively
+from dqme.linalg.systems.shifted import solve_at_shifts
 from dqme.prepare import Equation
-from dqme.stationary.method import ResolventMethod, traceless_residual
+from dqme.stationary.averaging import averaging_rate, long_time_average
+from dqme.stationary.method import ModeMethod, traceless_residual
 from dqme.stationary.preconditioned import System
-from dqme.stationary.response import response
+from dqme.stationary.response import Deflated, Solutions, response
 from dqme.stationary.slow_modes import slow_modes
 
-_AVERAGING_ROUNDS = 5
 
-
-class KrylovStationary(KrylovOptions, ResolventMethod):
+class KrylovStationary(KrylovOptions, ModeMethod):
     """The part of `methods.Krylov` that solves for stationary quantities."""
 
-    def needs_matrix(self, generator: Equation) -> bool:
+    def needs_matrix(self, equation: Equation) -> bool:
         return False
 
-    def stationary(self, generator: Equation, initial: Array | None) -> tuple[Array, Array]:
-        system = System(generator, self)
+    def stationary(self, equation: Equation, initial: Array | None) -> tuple[Array, Array]:
+        system = System(equation, self)
         x, status = _only_state(system) if initial is None else _long_time_average(system, initial)
         return x, first_failure(unless(jnp.isfinite(system.norm), Status.NOT_FINITE), status)
 
-    def error(self, generator: Equation, steady: Array) -> Array:
-        system = System(generator, self)
-        x = _solve(system, traceless_residual(generator, system.apply(steady), steady))
-        return x - (generator.space.trace @ x) * steady
+    def error(self, equation: Equation, steady: Array) -> Array:
+        system = System(equation, self)
+        x = _solve(system, traceless_residual(equation, system.apply(steady), steady))
+        return x - (equation.space.trace @ x) * steady
 
     def transfer(
-        self, generator: Equation, steady: Array, rows: Array, columns: Array, z: Array
+        self, equation: Equation, steady: Array, rows: Array, columns: Array, z: Array
     ) -> tuple[Array, Array]:
-        return response(System(generator, self), steady, rows, columns, z)
+        system = System(equation, self)
+        a = _DeflatedAction(steady, system.rate * equation.space.trace, False, system)
+        return response(a, system.unit, rows, columns, z)
 
-    def modes(self, generator: Equation, count: int) -> tuple[Decomposition, Array]:
-        return slow_modes(System(generator, self), count)
+    def modes(self, equation: Equation, count: int) -> tuple[Decomposition, Array]:
+        return slow_modes(System(equation, self), count)
+
+
+class _DeflatedAction(Deflated):
+    """A generator that is known by its action. Nothing tells whether one of its modes grows."""
+
+    system: System
+
+    def undamped(self, x: Array) -> Array:
+        return self.system.apply(x)
+
+    def project(self, rhs: Array, z: Array, rows: Array | None) -> Solutions:
+        system = self.system
+        found, converged, _ = solve_at_shifts(self, rhs, z, rows, system.norm, system.options)
+        return Solutions(found, converged, jnp.bool_(False))
+
+    def solve_each(self, rhs: Array, z: Array) -> Array:
+        def solve(point: tuple[Array, Array]) -> Array:
+            (rhs, z), (fixed, shift) = point, jax.lax.stop_gradient((self.system, point[1]))
+            return solve_iteratively(
+                lambda x: z * x - self(x),
+                rhs,
+                lambda x, transpose: fixed.inverse(x, shift, transpose != self.transpose),
+                fixed.norm + jnp.abs(shift),
+                fixed.options,
+            )
+
+        return jax.lax.map(solve, (rhs, z))
 
 
 def _source(system: System) -> Array:
     """Return the coordinates of the fully mixed state."""
-    space, real = system.generator.space, system.generator.is_real
+    space, real = system.equation.space, system.equation.is_real
     return jnp.asarray(space.trace / space.dimension, None if real else complex_dtype())
 
 
@@ -56,7 +86,7 @@ def _solve(system: System, rhs: Array) -> Array:
 
 
 def _only_state(system: System) -> tuple[Array, Array]:
-    space, source = system.generator.space, _source(system)
+    space, source = system.equation.space, _source(system)
     x = _solve(system, source)
     # A singular system returns a plausible state, but cannot recover a known generic solution.
     fixed = jax.lax.stop_gradient(system)
@@ -66,7 +96,7 @@ def _only_state(system: System) -> tuple[Array, Array]:
     leak = magnitude(space.trace @ change)
     status = first_failure(
         unless(
-            system.generator.is_conservative
+            system.equation.is_conservative
             | (leak <= 64 * epsilon() * fixed.norm * length(known) * space.dimension**0.5),
             Status.NO_STEADY_STATE,
         ),
@@ -77,15 +107,7 @@ def _only_state(system: System) -> tuple[Array, Array]:
 
 
 def _long_time_average(system: System, x: Array) -> tuple[Array, Array]:
-    """Average over an exponential window, and again until nothing is left that moves."""
-    rate = epsilon() ** 0.3 * system.rate
+    rate = averaging_rate(system.rate)
     # A residual moves what is conserved by its size over that rate.
     system = eqx.tree_at(lambda s: s.options.tolerance, system, replace_fn=lambda t: t / 100)
-
-    def average(x: Array, _: None) -> tuple[Array, Array]:
-        change = system.solve(system.apply(x), rate)
-        return x - change, length(jax.lax.stop_gradient(change))
-
-    averaged, changes = jax.lax.scan(average, x, length=_AVERAGING_ROUNDS)
-    settled = changes[-1] <= epsilon() ** 0.5 * length(jax.lax.stop_gradient(x))
-    return averaged, unless(settled, Status.STALLED)
+    return long_time_average(system.apply, lambda rhs: system.solve(rhs, rate), x)

@@ -28,11 +28,11 @@ class Newton(StationaryMethod):
 
     max_steps: int = eqx.field(static=True, default=500)
 
-    def stationary(self, generator: Equation, initial: Array | None) -> tuple[Array, Array]:
+    def stationary(self, equation: Equation, initial: Array | None) -> tuple[Array, Array]:
         if initial is None:
             raise ValueError("A nonlinear steady state needs a state to start from. Pass initial=.")
-        trace, seed, t = generator.space.trace, initial.real, jnp.zeros(())
-        slope = full_precision(lambda x: generator.apply_coordinates(t, x + 0j))
+        trace, seed, t = equation.space.trace, initial.real, jnp.zeros(())
+        slope = full_precision(lambda x: equation.apply_coordinates(t, x + 0j))
         size = jax.lax.stop_gradient(one_norm(jax.jacfwd(slope)(seed)))
 
         @full_precision

@@ -1,5 +1,6 @@
 """Linear systems in a large generator, preconditioned by its evolution between jumps."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -8,10 +9,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
+from dqme.linalg.basics import adjoint
 from dqme.linalg.reductions import binary_scale
 from dqme.linalg.systems.arnoldi import KrylovOptions
 from dqme.linalg.systems.gmres import solve_iteratively
-from dqme.linalg.systems.lyapunov import diagonalised
+from dqme.linalg.systems.lyapunov import Lyapunov, diagonalised
 from dqme.prepare import Equation
 
 # The preconditioner is damped by this share of the mean decay rate, or a dark state would make
@@ -31,7 +33,7 @@ class System(eqx.Module):
         losses: The weights that give that rate for a vector of coordinates.
     """
 
-    generator: Equation
+    equation: Equation
     options: KrylovOptions
     unit: Array
     norm: Array
@@ -39,13 +41,15 @@ class System(eqx.Module):
     losses: Array
     factored: Any
 
-    def __init__(self, generator: Equation, options: KrylovOptions):
-        self.generator, self.options = generator.ready(), jax.lax.stop_gradient(options)
-        fixed = jax.lax.stop_gradient(self.generator)
+    def __init__(self, equation: Equation, options: KrylovOptions):
+        self.equation, self.options = equation.ready(), jax.lax.stop_gradient(options)
+        fixed = jax.lax.stop_gradient(self.equation)
         drift, norm = fixed.drift(), fixed.norm_bound()
         self.unit = binary_scale(norm)
         drift, self.norm = drift / self.unit, jnp.where(norm == 0, 1, norm / self.unit)
-        losses = -drift if drift.ndim == 1 else -fixed.space.encode(drift + drift.conj().T)
+        # A state may be a stack of matrices, with one K for all or each its own.
+        drifts = drift.reshape(-1, *drift.shape[-2:])
+        losses = -drift if drift.ndim == 1 else -fixed.space.rows(drifts[0] + adjoint(drifts[0]))
         rate = jnp.abs(fixed.space.trace @ losses.real) / fixed.space.dimension
         self.rate = jnp.where(rate > 0, rate, self.norm)
         if drift.ndim == 1:
@@ -54,17 +58,24 @@ class System(eqx.Module):
         else:
             damping = _DAMPING * self.rate
             self.losses = losses.real + damping * fixed.space.trace
-            self.factored = diagonalised(drift - damping / 2 * jnp.eye(len(drift)), damping / 4)
+            damped = drift - damping / 2 * jnp.eye(drift.shape[-1])
+            decompose = functools.partial(diagonalised, slack=damping / 4)
+            self.factored = jnp.vectorize(decompose, signature="(d,d)->(d),(d,d),(d,d)")(damped)
 
     def apply(self, x: Array) -> Array:
         """Return L x."""
-        return self.generator.apply_coordinates(jnp.zeros(()), x) / self.unit
+        return self.equation.apply_coordinates(jnp.zeros(()), x) / self.unit
 
     def inverse(self, x: Array, z: ArrayLike = 0.0, transpose: bool = False) -> Array:
         """Return roughly (L − z)⁻¹ x. It is real if x is."""
         if self.factored is None:
             return x / (-self.losses * (1 + _DAMPING * jnp.iscomplexobj(z)) - z)
-        return self.factored.solve(x.reshape(self.generator.space.shape), z, transpose).reshape(-1)
+
+        def solve(matrix: Array, *factors: Array) -> Array:
+            return Lyapunov(*factors).solve(matrix, z, transpose)
+
+        each = jnp.vectorize(solve, signature="(d,d),(d),(d,d),(d,d)->(d,d)")
+        return each(x.reshape(self.equation.space.shape), *self.factored).reshape(-1)
 
     def solve(
         self, rhs: Array, z: ArrayLike = 0.0, update: Callable[[Array], Array] = jnp.zeros_like

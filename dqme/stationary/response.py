@@ -1,7 +1,8 @@
-"""Matrix elements of the resolvent of a large generator, with their derivatives."""
+"""Matrix elements of the resolvent from Krylov spaces, with their derivatives."""
 
-from collections.abc import Callable
-from typing import Any
+import abc
+import dataclasses
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -9,104 +10,130 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from dqme._compile import full_precision
-from dqme._failure import Status, unless
+from dqme._failure import Status, first_failure, unless
 from dqme.linalg.loops import batch_any
-from dqme.linalg.systems.gmres import solve_iteratively
-from dqme.linalg.systems.shifted import solve_at_shifts
-from dqme.stationary.preconditioned import System
+
+# Derivatives apply the generator to the solutions in batches of about this many entries.
+_BATCH_ENTRIES = 2**17
 
 
-class _Deflated(eqx.Module):
-    """The generator A, or its transpose, with its stationary mode damped, which frees z = 0."""
+class Solutions(NamedTuple):
+    """What was found at each z, where it is accurate, and whether a mode was seen to grow."""
 
-    system: System
+    values: Array
+    converged: Array
+    grows: Array
+
+
+class Deflated(eqx.Module):
+    """A generator L with its stationary mode damped, which frees z = 0: A = L − steady · traceᵀ.
+
+    Attributes:
+        trace: The weights of the trace, times the rate of that damping.
+        transpose: Whether it stands for the transpose of A.
+    """
+
     steady: Array
-    transpose: bool = eqx.field(static=True, default=False)
+    trace: Array
+    transpose: bool = eqx.field(static=True)
+
+    @abc.abstractmethod
+    def undamped(self, x: Array) -> Array:
+        """Return L x."""
+
+    @abc.abstractmethod
+    def project(self, rhs: Array, z: Array, rows: Array | None) -> Solutions:
+        """Find x = (z − A)⁻¹ rhs, or `rows @ x`, for all the z at once and without derivatives."""
+
+    @abc.abstractmethod
+    def solve_each(self, rhs: Array, z: Array) -> Array:
+        """Return (z − A)⁻¹ times the matching row of `rhs`, for each z and with derivatives."""
 
     def __call__(self, x: Array) -> Array:
         def apply(x: Array) -> Array:
-            trace = self.system.generator.space.trace @ x
-            return self.system.apply(x) - self.system.rate * trace * self.steady
+            return self.undamped(x) - (self.trace @ x) * self.steady
 
-        return jax.linear_transpose(apply, x)(x)[0] if self.transpose else apply(x)
+        return jax.vjp(apply, x)[1](x)[0] if self.transpose else apply(x)
 
-    def solve(self, rhs: Array, z: Array) -> Array:
-        """Return (z − A)⁻¹ rhs for one z, by a preconditioned iteration."""
-        fixed, shift = jax.lax.stop_gradient((self.system, z))
-        return solve_iteratively(
-            lambda x: z * x - self(x),
-            rhs,
-            lambda x, transpose: fixed.inverse(x, shift, transpose != self.transpose),
-            fixed.norm + jnp.abs(shift),
-            fixed.options,
-        )
+    def transposed(self) -> "Deflated":
+        """Return the transpose."""
+        return dataclasses.replace(self, transpose=not self.transpose)
 
-    def at_shifts(self, rhs: Array, z: Array, rows: Array | None) -> Array:
-        """Return `rows @ x` or else x = (z − A)⁻¹ rhs for each z, without derivatives."""
-        system = self.system
-        found, converged = solve_at_shifts(self, rhs, z, rows, system.norm, system.options)
+    def mend(self, found: Solutions, rhs: Array, z: Array, rows: Array | None) -> Array:
+        """Return the values, with `solve_each` in place of those that did not converge."""
 
-        def mend(point: tuple[Array, Array, Array]) -> Array:
-            z, found, converged = point
+        def at(point: tuple[Array, ...]) -> Array:
+            rhs, z, value, converged = point
 
             def alone() -> Array:
-                x = self.solve(jnp.where(converged, 0, rhs), z)
-                return jnp.where(converged, found, x if rows is None else rows @ x)
+                (x,) = self.solve_each(jnp.where(converged, 0, rhs)[None], z[None])
+                return jnp.where(converged, value, x if rows is None else rows @ x)
 
-            return jax.lax.cond(batch_any(~converged), alone, lambda: found)
+            return jax.lax.cond(batch_any(~converged), alone, lambda: value)
 
-        return jax.lax.map(mend, (z, found, converged))
+        points = rhs, z, found.values, found.converged
+        return jax.lax.cond(
+            batch_any(~found.converged.all()), lambda: jax.lax.map(at, points), lambda: found.values
+        )
 
 
 def response(
-    system: System, steady: Array, rows: Array, columns: Array, z: Array
+    a: Deflated, unit: Array, rows: Array, columns: Array, z: Array
 ) -> tuple[Array, Array]:
-    """Do the work of `ResolventMethod.transfer`."""
-    a = _Deflated(system, steady)
-    values = jax.lax.map(lambda parts: _elements(a, *parts), (rows, columns, z / system.unit))
-    return values / system.unit, unless(jnp.isfinite(values).all(), Status.STALLED)
+    """Do the work of `ResolventMethod.transfer`, for a generator that was divided by `unit`."""
+    values, grows = jax.lax.map(lambda parts: _elements(a, *parts), (rows, columns, z / unit))
+    status = first_failure(
+        unless(~grows.any(), Status.UNSTABLE), unless(jnp.isfinite(values).all(), Status.STALLED)
+    )
+    return values / unit, status
 
 
 @eqx.filter_custom_jvp
-def _elements(a: _Deflated, rows: Array, column: Array, z: Array) -> Array:
-    return a.at_shifts(column, z, rows).T
+def _elements(a: Deflated, rows: Array, column: Array, z: Array) -> tuple[Array, Array]:
+    found = a.project(column, z, rows)
+    return a.mend(found, jnp.broadcast_to(column, (len(z), len(column))), z, rows).T, found.grows
 
 
 @_elements.def_jvp
 @full_precision
-def _elements_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+def _elements_jvp(primals: tuple, tangents: tuple) -> tuple:
     # The resolvent applied from both sides gives every first derivative with no further solve.
     a, rows, column, z = primals
-    flipped = _Deflated(a.system, a.steady, transpose=True)
-    right, left = _solutions(a, column, z), jax.lax.map(lambda r: _solutions(flipped, r, z), rows)
+    right, grows = _solutions(a, column, z)
+    left = jax.lax.map(lambda row: _solutions(a.transposed(), row, z)[0], rows)
+    batch = min(-(-_BATCH_ENTRIES // len(column)), len(z))
 
-    def stationary(a: _Deflated, rows: Array, column: Array, z: Array) -> Array:
+    def stationary(a: Deflated, rows: Array, column: Array, z: Array) -> Array:
         @jax.checkpoint
         def at(point: tuple[Array, Array, Array]) -> Array:
             z, x, y = point
-            return rows @ x + y @ (column - z * x + a(x))
+            return rows @ x + jnp.sum(y * (column - z * x + a(x)), axis=1)
 
-        return jax.lax.map(at, (z, right, left.swapaxes(0, 1))).T
+        return jax.lax.map(at, (z, right, left.swapaxes(0, 1)), batch_size=batch).T
 
-    return rows @ right.T, _change(stationary, primals, tangents)
-
-
-@eqx.filter_custom_jvp
-def _solutions(a: _Deflated, rhs: Array, z: Array) -> Array:
-    return a.at_shifts(rhs, z, None)
+    return (rows @ right.T, grows), (eqx.filter_jvp(stationary, primals, tangents)[1], None)
 
 
-@_solutions.def_jvp
-@full_precision
-def _solutions_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    (a, _, z), x = primals, _solutions(*primals)
+def _solutions(a: Deflated, rhs: Array, z: Array) -> tuple[Array, Array]:
+    """Return the solution at each z, and whether a mode grows.
 
-    def residuals(a: _Deflated, rhs: Array, z: Array) -> Array:
-        return rhs - z[:, None] * x + jax.lax.map(a, x)
+    It is a linear solve, because reverse mode strips a custom rule that it finds inside a loop.
+    """
+    fixed, shifts = jax.lax.stop_gradient((a, z))
 
-    change = _change(residuals, primals, tangents)
-    return x, jax.lax.map(lambda point: a.solve(*point), (change, z))
+    @full_precision
+    def solve(_: Any, rhs: Array) -> tuple[Array, Array]:
+        shared = jnp.all(rhs == rhs[0])
+        found = fixed.project(jnp.where(shared, rhs[0], 0), shifts, None)
+        found = found._replace(converged=found.converged & shared)
+        return fixed.mend(found, rhs, shifts, None), found.grows
 
-
-def _change(function: Callable[..., Array], primals: tuple, tangents: tuple) -> Any:
-    return eqx.filter_jvp(function, primals, tangents)[1]
+    return jax.lax.custom_linear_solve(
+        full_precision(lambda x: z[:, None] * x - jax.lax.map(a, x)),
+        jnp.tile(rhs, (len(z), 1)),
+        solve,
+        full_precision(
+            lambda _, rhs: (fixed.transposed().solve_each(rhs, shifts), jnp.bool_(False))
+        ),
+        has_aux=True,
+    )

@@ -1,8 +1,10 @@
 """Steady states along a line of Hamiltonians."""
 
+import dataclasses
 import functools
-from typing import Any
+from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -16,13 +18,13 @@ from dqme.generators.base import Generator
 from dqme.generators.hamiltonians import as_hamiltonian
 from dqme.generators.lindblad import Lindblad, as_open_generator
 from dqme.generators.observables import Expectations, Observables, ObservablesLike, as_observables
-from dqme.generators.spaces import DensityMatrices
+from dqme.generators.spaces import Space
 from dqme.linalg.basics import times_matrix
 from dqme.linalg.systems.kernels import border
 from dqme.linalg.systems.pencil import solve_pencil
-from dqme.operators.sparse import as_structured
-from dqme.prepare import Equation, prepare, prepare_constant
-from dqme.stationary.choice import choose_resolvent_method, with_fallback
+from dqme.operators.sparse import as_structured, dense
+from dqme.prepare import Equation, prepare
+from dqme.stationary.choice import choose_scan_method, prepare_stationary, with_fallback
 from dqme.stationary.direct import Balanced, Direct
 from dqme.stationary.method import ResolventMethod
 
@@ -39,8 +41,8 @@ def steady_state_scan(
     """Return the steady state with `x * operator` added to the Hamiltonian, for each x in `values`.
 
     The generator is decomposed once, and each point then costs a few matrix-vector products.
-    The dissipation stays as it is along the scan. Past 40 levels, each point is solved on its own.
-    `method` and `max_bytes` are as in `steady_state`.
+    The dissipation stays as it is along the scan. In a large system each point is solved on its
+    own. `method` and `max_bytes` are as in `steady_state`.
 
     Returns:
         The states; or, with `observables`, expectation values shaped as in `evolve`.
@@ -50,29 +52,25 @@ def steady_state_scan(
     >>> print(line[:, 0, 0].real.round(6))
     [0.25     0.333333 0.25    ]
     """
-    given = as_open_generator(generator)
-    generator = prepare_constant(given, "steady state", max_bytes=max_bytes)
-    space = generator.space
-    if not isinstance(space, DensityMatrices):
+    generator = as_open_generator(generator)
+    equation = prepare_stationary(generator, "steady state", max_bytes)
+    space = equation.space
+    if not space.holds_operators:
         raise ValueError(
             f"generator acts on {space.noun} and has no Hamiltonian to scan. "
             "Use jax.vmap over steady_state()."
         )
-    swept = Lindblad(
-        space.fitting(
-            as_hamiltonian(as_structured(operator, "operator"), "operator", structured=True),
-            "operator",
-        )
-    )
-    chosen = choose_resolvent_method(method, generator, max_bytes)
-    values = as_grid(values, "values")
+    operator = as_hamiltonian(as_structured(operator, "operator"), "operator", structured=True)
+    operator, values = space.fitting(operator, "operator"), as_grid(values, "values")
     check_dense_size(
         (len(values), *space.shape), "The states", "Scan fewer values in each call.", max_bytes
     )
-    solve = functools.partial(
-        _scan, given, generator, swept, values, as_observables(observables, space)
-    )
-    result, status = with_fallback(solve, chosen, method is None, generator, max_bytes)
+    slope = prepare(_commutator(operator, space), entries=equation.entries is not None)
+    equation = _with_pattern_of(equation, slope)
+    chosen = choose_scan_method(method, equation, max_bytes, len(values))
+    line = _Line(generator, operator, equation, slope)
+    solve = functools.partial(_scan, line, values, as_observables(observables, space))
+    result, status = with_fallback(solve, chosen, method is None, equation, max_bytes)
     if not is_traced(result) and (failed := np.flatnonzero(status)).size:
         i = failed[0]
         raise_on_failure(
@@ -81,35 +79,75 @@ def steady_state_scan(
     return result
 
 
+class _Commutator(Generator):
+    """−i[H, ρ] in any space that holds operators."""
+
+    hamiltonian: Array
+    states: Space = eqx.field(static=True)
+    is_real = is_conservative = True
+
+    @property
+    def space(self) -> Space:
+        return self.states
+
+    def apply(self, t: Array, state: Array) -> Array:
+        space, hamiltonian = self.states, self.hamiltonian
+        return 1j * (space.right(state, hamiltonian) - space.left(hamiltonian, state))
+
+
+def _commutator(hamiltonian: Any, space: Space) -> Generator:
+    closed = Lindblad(hamiltonian)
+    return closed if closed.space == space else _Commutator(dense(hamiltonian), space)
+
+
+def _with_pattern_of(equation: Equation, slope: Equation) -> Equation:
+    """Return the equation with the stored entries of every point of the scan, or with none."""
+    entries = None
+    if equation.entries is not None and slope.entries is not None:
+        joined = equation.entries + 0 * slope.entries
+        entries = dataclasses.replace(
+            equation.entries, values=joined.values, pattern=joined.pattern
+        )
+    return dataclasses.replace(equation, entries=entries)
+
+
+class _Line(NamedTuple):
+    """The generators along the scan: as given, and prepared as `equation + x * slope`."""
+
+    generator: Generator
+    operator: Any
+    equation: Equation
+    slope: Equation
+
+    def at(self, x: Array) -> Equation:
+        """Return the equation at one point."""
+        moved = prepare(self.generator + _commutator(x * self.operator, self.equation.space))
+        if self.equation.entries is None or self.slope.entries is None:
+            return moved
+        return dataclasses.replace(moved, entries=self.equation.entries + x * self.slope.entries)
+
+    def by_poles(self, values: Array, rows: Array | None) -> tuple[Array, Array]:
+        """Return the states, or their products with `rows`, from the dense matrices."""
+        matrix, smallest, status = Balanced.of(self.equation)
+        matrix, rhs = border(matrix, self.equation.space.trace)
+        slope = jnp.where(rhs[:, None] != 0, 0, self.slope.coordinate_matrix()).astype(matrix.dtype)
+        x, unique = solve_pencil(matrix, slope, values, rhs, rows, smallest)
+        return x, first_failure(status, unless(unique, Status.NOT_UNIQUE))
+
+
 @kernel
 def _scan(
-    given: Generator,
-    generator: Equation,
-    swept: Lindblad,
-    values: Array,
-    observables: Observables | None,
-    method: ResolventMethod,
+    line: _Line, values: Array, observables: Observables | None, method: ResolventMethod
 ) -> tuple[Array | Expectations, Array]:
-    space = generator.space
-
-    def point(x: Array) -> tuple[Array, Array]:
-        return method.stationary(prepare(given + Lindblad(x * swept.hamiltonian)), None)
-
+    space = line.equation.space
     rows = None if observables is None else space.rows(observables.operators)
     if isinstance(method, Direct):
-        x, status = _by_pencil(generator, prepare(swept), values, rows)
+        x, status = line.by_poles(values, rows)
     else:
-        x, status = jax.lax.map(point, values)
+        # Reverse mode solves again, rather than keep the factors of every point.
+        x, status = jax.lax.map(
+            jax.checkpoint(lambda x: method.stationary(line.at(x), None)), values
+        )
         x = x if rows is None else times_matrix(rows, x.T).T
     x = nan_unless((status == Status.SUCCESS)[:, None], x)
-    return space.decode(x) if observables is None else observables.label(x.T), status
-
-
-def _by_pencil(
-    generator: Equation, swept: Equation, values: Array, rows: Array | None
-) -> tuple[Array, Array]:
-    matrix, smallest, status = Balanced.of(generator)
-    matrix, rhs = border(matrix, generator.space.trace)
-    slope = jnp.where(rhs[:, None] != 0, 0, swept.coordinate_matrix()).astype(matrix.dtype)
-    x, unique = solve_pencil(matrix, slope, values, rhs, rows, smallest)
-    return x, first_failure(status, unless(unique, Status.NOT_UNIQUE))
+    return space.read(space.decode(x)) if observables is None else observables.label(x.T), status

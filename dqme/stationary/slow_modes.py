@@ -37,7 +37,7 @@ def _modes(system: System, *, count: int) -> tuple[Array, Array, Array, Array]:
 
     Past `count` come any further copies of those eigenvalues, and then vectors of zeros.
     """
-    size = system.generator.space.size
+    size = system.equation.space.size
     width = min(2 * count + 4, size)
     # The propagator orders the modes by decay alone. The generator or its inverse would favour
     # those of high or of low frequency, and could miss a slow one.

@@ -11,8 +11,14 @@ from dqme._failure import Status, first_failure, nan_unless, raise_on_failure, u
 from dqme._limits import MAX_BYTES
 from dqme.generators.base import Generator
 from dqme.generators.lindblad import as_open_generator
-from dqme.prepare import Equation, prepare_constant
-from dqme.stationary.choice import choose_stationary_method, with_fallback
+from dqme.prepare import Equation
+from dqme.stationary.choice import (
+    choose_stationary_method,
+    prepare_stationary,
+    suits_matrix,
+    with_fallback,
+)
+from dqme.stationary.direct import Direct
 from dqme.stationary.method import StationaryMethod
 
 
@@ -30,8 +36,9 @@ def steady_state(
         initial: Where there are several steady states, selects the long-time average of the
             evolution from this state. Derivatives then hold along changes that keep their number.
             For a nonlinear generator it is required, and seeds the search.
-        method: By default `methods.Direct()` up to 40 levels and `methods.Krylov()` past that,
-            or `methods.Newton()` if the generator is nonlinear.
+        method: `methods.Direct()`, `methods.Krylov()`, or `methods.Newton()` for a nonlinear
+            generator. The default is the quickest of these and an elimination of the stored
+            entries: see [large systems](../guide/large-systems.md).
         max_bytes: The limit on any one dense array.
 
     Raises:
@@ -45,20 +52,23 @@ def steady_state(
     if initial is not None:
         generator = generator.sized_for(initial, "initial")
         start = generator.space.as_state(initial, "initial")
-    generator = prepare_constant(generator, "steady state", max_bytes=max_bytes)
-    chosen = choose_stationary_method(method, generator, max_bytes)
-    solve = functools.partial(_steady_state, generator, start)
-    state, status = with_fallback(solve, chosen, method is None, generator, max_bytes)
+    equation = prepare_stationary(generator, "steady state", max_bytes)
+    chosen = choose_stationary_method(method, equation, max_bytes)
+    if method is None and start is not None and equation.is_linear:
+        # A decomposition finds the kernel to rounding, where an average gathers some.
+        chosen = Direct() if suits_matrix(equation, max_bytes) else chosen
+    solve = functools.partial(_steady_state, equation, start)
+    state, status = with_fallback(solve, chosen, method is None, equation, max_bytes)
     raise_on_failure(status, state)
     return state
 
 
 @kernel
 def _steady_state(
-    generator: Equation, initial: Array | None, method: StationaryMethod
+    equation: Equation, initial: Array | None, method: StationaryMethod
 ) -> tuple[Array, Array]:
-    space = generator.space
+    space = equation.space
     start = None if initial is None else space.encode(space.promote(initial))
-    x, status = method.stationary(generator, start)
+    x, status = method.stationary(equation, start)
     status = first_failure(status, unless(jnp.isfinite(x).all(), Status.NOT_FINITE))
-    return space.decode(nan_unless(status == Status.SUCCESS, x)), status
+    return space.read(space.decode(nan_unless(status == Status.SUCCESS, x))), status

@@ -29,10 +29,10 @@ def steady_states(
     >>> len(dqme.steady_states(dqme.Lindblad(None, [dqme.sigmaz()])))
     2
     """
-    generator = prepare_constant(generator, "steady states", max_bytes=max_bytes)
-    generator.check_matrix(max_bytes)
-    vectors, null, status = _null_vectors(generator)
-    if is_traced(vectors, generator):
+    equation = prepare_constant(generator, "steady states", max_bytes=max_bytes)
+    equation.check_matrix(max_bytes)
+    vectors, null, status = _null_vectors(equation)
+    if is_traced(vectors, equation):
         raise ValueError(
             "steady_states() cannot run under jit, grad or vmap, because the number of states "
             "depends on the values. Use steady_state(generator, initial=...) there."
@@ -40,17 +40,17 @@ def steady_states(
     if Status(int(status)) in (Status.NOT_FINITE, Status.TOO_SLOW) or not null.any():
         raise_on_failure(status, vectors)
     basis = np.asarray(vectors)[:, np.asarray(null)]
-    traces = generator.space.trace @ basis
+    traces = equation.space.trace @ basis
     basis = basis @ np.linalg.qr(traces.conj()[:, None], mode="complete")[0]
     if status == Status.SUCCESS:
-        basis[:, 0] /= generator.space.trace @ basis[:, 0]
-    return jnp.asarray(generator.space.decode(basis.T))
+        basis[:, 0] /= equation.space.trace @ basis[:, 0]
+    return jnp.asarray(equation.space.read(equation.space.decode(basis.T)))
 
 
 @kernel
-def _null_vectors(generator: Equation) -> tuple[Array, Array, Array]:
-    matrix, smallest, status = balanced = Balanced.of(generator)
-    trace = generator.space.trace
+def _null_vectors(equation: Equation) -> tuple[Array, Array, Array]:
+    matrix, smallest, status = balanced = Balanced.of(equation)
+    trace = equation.space.trace
     _, vectors, null = null_spaces(matrix, smallest, balanced.nullity_limit(trace))
     hidden = (null.sum() > 1) & hides_relaxation(matrix, trace, vectors * null)
     return vectors, null, first_failure(status, unless(~hidden, Status.TOO_SLOW))

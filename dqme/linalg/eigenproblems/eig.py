@@ -42,6 +42,15 @@ def eig_or_nan(matrix: Array) -> tuple[Array, Array]:
     return _eig(matrix, unavailable)
 
 
+def eigenvalues_or_nan(matrix: Array) -> Array:
+    """Return the eigenvalues alone of a complex matrix whose entries are of moderate size."""
+    return jax.lax.platform_dependent(
+        jnp.where(jnp.isfinite(matrix), matrix, 0),
+        cpu=jnp.linalg.eigvals,
+        default=lambda matrix: jnp.nan * matrix[0],
+    )
+
+
 def _eig(matrix: Array, elsewhere: Callable[[Array], tuple]) -> tuple[Array, Array]:
     matrix = jax.lax.stop_gradient(matrix)
     # Some builds of LAPACK leave their own scaling of a huge or tiny matrix in the result.

@@ -10,7 +10,6 @@ import functools
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, ArrayLike
 
 from dqme._compile import full_precision
@@ -70,7 +69,14 @@ def solve_pencil(
 def _refined(
     a: Array, b: Array, shifts: Array, rhs: Array, rows: Array | None, pencil: _Pencil
 ) -> tuple[Array, Array]:
-    x, regular = _solve(a, b, shifts, rhs[None], pencil, pencil.is_far_from_singular())
+    safe = pencil.is_far_from_singular()
+    x, regular = jax.lax.custom_linear_solve(
+        full_precision(functools.partial(_apply, a, b, shifts)),
+        jnp.tile(rhs, (len(shifts), 1)),
+        solve=lambda _, rhs: _solve_either_way(pencil, rhs, safe),
+        transpose_solve=lambda _, rhs: _solve_either_way(pencil, rhs, safe, True),
+        has_aux=True,
+    )
     return x if rows is None else times_matrix(rows, x.T).T, regular
 
 
@@ -132,8 +138,7 @@ def _solve_each(pencil: _Pencil, rhs: Array, transpose: bool) -> tuple[Array, Ar
         regular = factored.is_regular()
         return jnp.where(regular, factored.solve_accurately(point[1], transpose), 0), regular
 
-    points = pencil.shifts, jnp.broadcast_to(rhs, (len(pencil.shifts), len(pencil.a)))
-    return jax.lax.map(solve_one, points, batch_size=_batch_size(pencil.a))
+    return jax.lax.map(solve_one, (pencil.shifts, rhs), batch_size=_batch_size(pencil.a))
 
 
 @functools.partial(jax.jit, static_argnames="transpose")
@@ -148,25 +153,3 @@ def _solve_either_way(
         lambda: _solve_each(pencil, rhs, transpose),
         lambda: (x, jnp.ones(len(x), bool)),
     )
-
-
-@jax.custom_jvp
-def _solve(
-    a: Array, b: Array, shifts: Array, rhs: Array, pencil: _Pencil, safe: Array
-) -> tuple[Array, Array]:
-    return _solve_either_way(pencil, rhs, safe)
-
-
-@_solve.defjvp
-@full_precision
-def _solve_jvp(primals: tuple, tangents: tuple) -> tuple:
-    a, b, shifts, _, pencil, safe = primals
-    x, regular = _solve(*primals)
-    _, change = jax.jvp(functools.partial(_apply, x=x), primals[:3], tangents[:3])
-    dx = jax.lax.custom_linear_solve(
-        full_precision(lambda x: _apply(a, b, shifts, x)),
-        tangents[3] - change,
-        solve=lambda _, rhs: _solve_either_way(pencil, rhs, safe)[0],
-        transpose_solve=lambda _, rhs: _solve_either_way(pencil, rhs, safe, True)[0],
-    )
-    return (x, regular), (dx, np.zeros(regular.shape, jax.dtypes.float0))

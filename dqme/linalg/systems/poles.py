@@ -42,7 +42,7 @@ class Poles(eqx.Module):
         return dataclasses.replace(self, right=self.left.T, left=self.right.T)
 
     def solve(self, rhs: Array) -> Array:
-        """Apply the inverse at each s to the matching row of `rhs`, or to its only row."""
+        """Apply the inverse at each s to the matching row of `rhs`."""
         return self.expand(self._modes(rhs))
 
     def expand(self, amplitudes: Array, rows: Array | None = None) -> Array:

@@ -23,10 +23,11 @@ from dqme.linalg.reductions import binary_scale, every
 _BLOCK = 40
 
 
-def transfer(matrix: Array, rows: Array, columns: Array, z: Array) -> tuple[Array, Array]:
+def transfer(matrix: Array, rows: Array | None, columns: Array, z: Array) -> tuple[Array, Array]:
     """Return `rows[j] @ (z[j, f] − matrix)⁻¹ @ columns[j]`, and whether no mode grows.
 
-    `rows` has shape (m, r, n), `columns` (m, n) and the result (m, r, f).
+    `rows` has shape (m, r, n), `columns` (m, n) and the result (m, r, f). With no `rows`, the
+    result is the solutions, of shape (m, n, f).
     """
     scale = binary_scale(matrix)  # so that no product of two entries overflows
     # Only LAPACK gives a real form, so the platforms differ in every type up to the result.
@@ -41,7 +42,7 @@ def transfer(matrix: Array, rows: Array, columns: Array, z: Array) -> tuple[Arra
 
 
 def _transfer(
-    schur: Callable[[Array], tuple], matrix: Array, rows: Array, columns: Array, z: Array
+    schur: Callable[[Array], tuple], matrix: Array, rows: Array | None, columns: Array, z: Array
 ) -> tuple[Array, Array]:
     norm = one_norm(matrix)
     finite = jnp.isfinite(norm)
@@ -49,7 +50,10 @@ def _transfer(
     t = jnp.where(finite, t, jnp.nan)
     rhs = jnp.repeat(adjoint(u) @ columns.T, z.shape[1], axis=1)
     x = solve_shifted(_in_frame(matrix, t, u), z.reshape(-1), rhs)
-    values = jnp.einsum("mrn,nmf->mrf", rows @ u, x.reshape(-1, *z.shape))
+    if rows is None:
+        values = (u @ x).reshape(-1, *z.shape).swapaxes(0, 1)
+    else:
+        values = jnp.einsum("mrn,nmf->mrf", rows @ u, x.reshape(-1, *z.shape))
     # Both diagonal entries of a 2 × 2 block are the real part of its eigenvalues.
     return values, every(diagonal(t).real <= epsilon() ** 0.8 * norm)
 
