@@ -11,12 +11,13 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from dqme._printing import describe
+from dqme._struct import Direct, Struct
 from dqme._tracing import Traced, content, describe_function, explaining_tracers, real_number, trace
 
 Tree = TypeVar("Tree")
 
 
-class Extensible(eqx.Module):
+class Extensible(Direct):
     """A module that may hold a user's code, as the methods of a subclass do."""
 
     @property
@@ -68,7 +69,7 @@ def _is_ours(node: Any) -> bool:
     return type(node).__module__.startswith("dqme.")
 
 
-class _Static(eqx.Module):
+class _Static(Struct):
     value: Any = eqx.field(static=True)
 
 
@@ -80,7 +81,7 @@ def _is_hidden(node: Any) -> bool:
     return isinstance(node, _Static)
 
 
-class Closure(Extensible):
+class Closure(Extensible, Struct):
     """`function(*leading, *args)`, as a pytree whose leaves are the numbers in `args`.
 
     The arrays of a function that is itself a pytree, such as a neural network, are leaves too.

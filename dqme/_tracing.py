@@ -21,6 +21,7 @@ from jax.extend.core.primitives import div_p
 from jaxtyping import Array, PyTree
 
 from dqme._failure import is_traced
+from dqme._struct import Struct
 
 
 class UntraceableError(ValueError):
@@ -39,7 +40,7 @@ class Program:
     """The structure of the result, and those of its leaves that are no numbers."""
 
 
-class Traced(eqx.Module):
+class Traced(Struct):
     """A function for arguments of one shape, whose leaves are all the numbers that it reads.
 
     Attributes:

@@ -19,6 +19,7 @@ LAYERS = [
         "_precision",
         "_printing",
         "_progress",
+        "_struct",
         "_threads",
         "_tracing",
         "units",

@@ -3,7 +3,6 @@
 import dataclasses
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,6 +10,7 @@ from jaxtyping import Array
 
 from dqme._failure import Status, first_failure, is_traced, nan_unless, unless
 from dqme._precision import complex_dtype
+from dqme._struct import Struct
 from dqme.dynamics.choice import default_method
 from dqme.dynamics.grid import TimeGrid
 from dqme.dynamics.method import Method, Solution
@@ -20,7 +20,7 @@ from dqme.linalg.basics import times_matrix
 from dqme.prepare import Equation, prepare
 
 
-class Propagation(eqx.Module):
+class Propagation(Struct):
     """A prepared equation, and the method that solves it."""
 
     equation: Equation
@@ -65,7 +65,8 @@ class Propagation(eqx.Module):
             x = jnp.concatenate([x.real, x.imag], axis=1)
         if split_rows and rows is not None:
             rows = jnp.concatenate([rows.real, rows.imag])
-        x = x if is_real else x.astype(complex_dtype())
+        if not is_real:
+            x, rows = jax.tree.map(lambda array: array.astype(complex_dtype()), (x, rows))
         saved, final, status, steps = self.method.propagate(self.equation, x, grid, rows)
         if split_x:
             saved, final = _join(saved, axis=2), _join(final, axis=1)

@@ -123,7 +123,7 @@ def _evolve(
     return Evolution(
         times=grid.times,
         states=solution.saved if keep else None,
-        expects=None if observables is None else observables.label(expects),
+        expects=None if observables is None else observables.label(expects + 0j),
         final_state=solution.final,
         status=jnp.asarray(solution.status),
         method=propagation.method,
@@ -142,7 +142,7 @@ def _evolve_open(
     """Return the states and the expectation values, which are linear in the coordinates."""
     space = propagation.space
     x = space.encode(space.promote(state))[:, None]
-    rows = None if observables is None else space.rows(observables.operators)
+    rows = None if observables is None else observables.rows(space)
     solution = propagation.follow(x.real if physical else x, grid, None if keep else rows)
     saved, final = solution.saved[..., 0], space.read(space.decode(solution.final[:, 0]))
     expects = times_matrix(rows, saved.T) if keep and rows is not None else saved.T

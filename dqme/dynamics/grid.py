@@ -10,9 +10,10 @@ from jaxtyping import Array
 from dqme._checks import as_grid, as_real, check_sorted
 from dqme._failure import is_traced
 from dqme._precision import epsilon
+from dqme._struct import Struct
 
 
-class TimeGrid(eqx.Module):
+class TimeGrid(Struct):
     """The saved `times`, and the time `t0` of the initial state if it is not the first of them.
 
     `uniform` is True where the times are known to be equally spaced.
@@ -41,6 +42,7 @@ def time_grid(times: Any, t0: Any, name: str = "times") -> TimeGrid:
         t0 = as_real(t0, "t0", 0)
         if not is_traced(times, t0) and times[0] < t0:
             raise ValueError(f"{name} must not precede t0, but {times[0]} is before {t0}.")
+        t0 = None if not is_traced(times, t0) and times[0] == t0 else t0
     return TimeGrid(times, t0, len(times) <= 2 or _is_uniform(times))
 
 

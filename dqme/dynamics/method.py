@@ -8,6 +8,7 @@ from jaxtyping import Array, ArrayLike
 
 from dqme._failure import Status
 from dqme._printing import Printable
+from dqme._struct import Direct
 from dqme.dynamics.grid import TimeGrid
 from dqme.prepare import Equation
 
@@ -23,7 +24,7 @@ class Solution(NamedTuple):
     steps: ArrayLike = 1
 
 
-class Method(Printable):
+class Method(Printable, Direct):
     """An algorithm for propagation in time."""
 
     moves_frame: ClassVar[bool] = False

@@ -139,7 +139,7 @@ class ODE(Method):
 
         def slope(fraction: Any, y: Array, segment: Segment) -> Array:
             operators = segment.equation.at(segment.start + fraction * segment.length)
-            return segment.length * jax.vmap(lambda column: operators([column]), 1, 1)(y)
+            return segment.length * operators([y.T]).T
 
         equation, length = segment.equation, jax.lax.stop_gradient(segment.length)
         length, longest = jnp.where(length > 0, length, 1), equation.longest_step(setting.span)

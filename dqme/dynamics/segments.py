@@ -3,13 +3,13 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
 from dqme._failure import Status
+from dqme._struct import Struct
 from dqme.dynamics.grid import TimeGrid
 from dqme.dynamics.method import Solution
 from dqme.generators.hamiltonians import is_hermitian_at
@@ -22,7 +22,7 @@ _CHECKPOINTS = np.arange(256) * (5**0.5 - 1) / 2 % 1
 _FEWEST_CHECKPOINTS = 6
 
 
-class Segment(eqx.Module):
+class Segment(Struct):
     """A stretch of time, with the generator's signals held to their pieces on it."""
 
     equation: Any

@@ -73,16 +73,16 @@ class _Integrating(Form):
         return any(form.varies for form in self.inner.forms)
 
     def __call__(self, xs: Vectors) -> Array:
-        upper = [x[: len(x) // 2] for x in xs]
-        return jnp.concatenate([self.inner(upper), self.rate * upper[0]])
+        upper = [jnp.split(x, 2, -1)[0] for x in xs]
+        return jnp.concatenate([self.inner(upper), self.rate * upper[0]], -1)
 
     def transposed(self, size: int) -> Transposed:
         parts = [form.transposed(size // 2) for form in self.inner.forms]
 
         def apply(y: Array) -> list[tuple[int, Array]]:
-            upper, lower = jnp.split(y, 2)
+            upper, lower = jnp.split(y, 2, -1)
             pairs = [(0, self.rate * lower), *(pair for part in parts for pair in part(upper))]
-            return [(j, jnp.pad(x, (0, len(x)))) for j, x in pairs]
+            return [(j, jnp.concatenate([x, 0 * x], -1)) for j, x in pairs]
 
         return apply
 

@@ -7,7 +7,6 @@ import operator
 from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Inexact
@@ -19,6 +18,7 @@ from dqme._failure import Status, is_traced, nan_unless, raise_on_failure
 from dqme._limits import MAX_BYTES, check_dense_size
 from dqme._precision import complex_dtype
 from dqme._printing import Printable
+from dqme._struct import Struct
 from dqme.generators.hamiltonians import is_hermitian_at
 from dqme.generators.spaces import Space, stacked, unstacked
 from dqme.linalg.basics import estimate_norm, spectral_bound
@@ -33,7 +33,7 @@ class Term(NamedTuple):
     generator: "Generator"
 
 
-class Frame(eqx.Module):
+class Frame(Struct):
     """Moving coordinates. Both maps are linear, and take and return shape (coordinates, k)."""
 
     is_uniform: ClassVar[bool] = False
@@ -191,7 +191,7 @@ class Generator(Printable, Extensible):
             raise TypeError(f"{type(self).__name__} must define build_matrix or apply.")
 
 
-class Sum(Generator):
+class Sum(Generator, Struct):
     """Several equations that act together."""
 
     parts: tuple[Generator, ...]

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from dqme._struct import Struct
 from dqme.generators.base import Generator, Term
 from dqme.generators.explicit import Expanded, Matrix
 from dqme.generators.hamiltonians import Operator, as_hamiltonian, hermitian_terms
@@ -9,14 +10,14 @@ from dqme.generators.spaces import Kets, Space
 from dqme.linalg.basics import one
 
 
-class Schrodinger(Expanded):
+class Schrodinger(Expanded, Struct):
     """dψ/dt = −i H ψ."""
 
     hamiltonian: Operator
 
     @property
     def space(self) -> Space:
-        return Kets(self.hamiltonian.shape[-1])
+        return Kets.of(self.hamiltonian.shape[-1])
 
     @property
     def is_conservative(self) -> bool:

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
+from dqme._struct import Struct
 from dqme.generators.base import Generator, Sum, Term
 from dqme.generators.spaces import Space, stacked, unstacked
 from dqme.linalg.basics import magnitude
@@ -40,7 +41,7 @@ class Expanded(Generator):
         return self.frozen(0.0).drift()
 
 
-class Matrix(Generator):
+class Matrix(Generator, Struct):
     """A real `weight` times a constant `operator` on stacked columns, and times −i if `turned`.
 
     Those factors stay apart, so that the zeros and the type of the operator can still be seen.

@@ -96,7 +96,7 @@ class Lindblad(Expanded):
 
     @property
     def space(self) -> Space:
-        return DensityMatrices(self.hamiltonian.shape[-1])
+        return DensityMatrices.of(self.hamiltonian.shape[-1])
 
     @property
     def is_real(self) -> bool:

@@ -40,7 +40,7 @@ class Nonlinear(Generator):
 
     @property
     def space(self) -> Space:
-        return DensityMatrices(self.dimension)
+        return DensityMatrices.of(self.dimension)
 
     @property
     def is_linear(self) -> bool:

@@ -6,10 +6,13 @@ from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Complex
 
+from dqme._failure import is_traced
+from dqme._struct import Struct
 from dqme.generators.spaces import Space
-from dqme.linalg.basics import by_real_parts
+from dqme.linalg.basics import adjoint, by_real_parts
 from dqme.operators.convert import as_list, stack
 from dqme.operators.sparse import dense, find_sparse
 
@@ -17,7 +20,7 @@ ObservablesLike = Sequence[Complex[ArrayLike, "d d"]] | Mapping[Any, Complex[Arr
 Expectations = Complex[Array, "observables points"] | dict[Any, Complex[Array, " points"]]
 
 
-class Observables(eqx.Module):
+class Observables(Struct):
     """Checked observables, with their names if they had any.
 
     They are a stack, unless they are for kets and some are sparse.
@@ -25,6 +28,12 @@ class Observables(eqx.Module):
 
     operators: Any
     names: tuple[Any, ...] | None = eqx.field(static=True)
+    are_hermitian: bool = eqx.field(static=True, default=False)
+
+    def rows(self, space: Space) -> Array:
+        """Return `Space.rows`, which are real if that is known."""
+        rows = space.rows(self.operators)
+        return rows.real if self.are_hermitian else rows
 
     def in_kets(self, kets: Array) -> Array:
         """Return ⟨ψ|O|ψ⟩ for the columns of `kets`, shape (observables, columns)."""
@@ -54,4 +63,8 @@ def as_observables(value: ObservablesLike | None, space: Space) -> Observables |
     if not operators:
         return None
     names = tuple(named) if isinstance(value, Mapping) else None
-    return Observables(tuple(operators) if find_sparse(operators) else stack(operators), names)
+    if find_sparse(operators):
+        return Observables(tuple(operators), names)
+    every = stack(operators)
+    hermitian = every.ndim == 3 and not is_traced(every) and np.array_equal(every, adjoint(every))
+    return Observables(every, names, hermitian and space.has_mirror)

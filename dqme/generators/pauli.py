@@ -41,7 +41,7 @@ class Pauli(Expanded):
 
     @property
     def space(self) -> Space:
-        return Populations(self.rates.shape[-1])
+        return Populations.of(self.rates.shape[-1])
 
     @property
     def is_real(self) -> bool:

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
+from dqme._struct import Struct
 from dqme.generators.base import Generator, Term
 from dqme.generators.spaces import DensityMatrices, Space
 from dqme.linalg.basics import adjoint, diagonal, magnitude, one, spectral_bound
@@ -18,7 +19,7 @@ from dqme.operators.sparse import Sparse, dense, find_sparse, norm_bound
 _DENSE_FACTOR_LEVELS = 128
 
 
-class Factors(Generator):
+class Factors(Generator, Struct):
     """K, of shape (d, d), and the stacks of A and of B, of shape (m, d, d)."""
 
     k: Array
@@ -27,7 +28,7 @@ class Factors(Generator):
 
     @property
     def space(self) -> Space:
-        return DensityMatrices(self.k.shape[-1])
+        return DensityMatrices.of(self.k.shape[-1])
 
     def apply(self, t: Array, state: Array) -> Array:
         jumps = jnp.einsum("mik,mjk->ij", self.a @ state, self.b.conj())
@@ -59,7 +60,7 @@ class Factors(Generator):
         )
 
 
-class Product(eqx.Module):
+class Product(Struct):
     """Σ w A ρ B†, or without `right` K ρ + ρ K† for K = Σ w A, times −i if `turned`.
 
     The weights w are real. A and B are two stacks, or two sparse operators.
@@ -91,14 +92,14 @@ class Product(eqx.Module):
         return jnp.sum(magnitude(self.weights) * norm_bound(self.left) * other)
 
 
-class Products(Generator):
+class Products(Generator, Struct):
     """A sum of products, each of which keeps the structure of its operators."""
 
     parts: tuple[Product, ...]
 
     @property
     def space(self) -> Space:
-        return DensityMatrices(self.parts[0].left.shape[-1])
+        return DensityMatrices.of(self.parts[0].left.shape[-1])
 
     def scaled(self, number: Array) -> "Products":
         """Return it times a real number."""

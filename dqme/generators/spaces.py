@@ -1,9 +1,10 @@
 """The kinds of state that an equation can act on, and the coordinates that solvers see."""
 
 import abc
+import functools
 import math
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import equinox as eqx
 import jax
@@ -14,6 +15,7 @@ from jaxtyping import Array
 from dqme._checks import as_array, as_real
 from dqme._failure import is_traced
 from dqme._precision import complex_dtype, real_dtype
+from dqme._struct import Direct
 from dqme.generators.hamiltonians import as_term
 from dqme.linalg.basics import adjoint
 from dqme.operators.convert import as_operator, as_state
@@ -30,7 +32,7 @@ def unstacked(vector: Array, shape: tuple[int, ...]) -> Array:
     return vector.reshape(shape[::-1]).T
 
 
-class Space(eqx.Module):
+class Space(Direct):
     """What a state is, for a system of `dimension` levels.
 
     A user's state enters by `as_state` and `promote`, and is read back by `read`. Solvers see
@@ -46,6 +48,12 @@ class Space(eqx.Module):
     has_mirror: ClassVar[bool] = False
     """Whether `encode` is ((1 − i) x + (1 + i) x[mirror]) / 2 on the flattened state x. This hint
     lets the zeros of a matrix carry over to the coordinates."""
+
+    @classmethod
+    @functools.cache
+    def of(cls, dimension: int) -> Self:
+        """Return the one instance of this size, which is quick to get and to compare."""
+        return cls(dimension)
 
     @property
     def shape(self) -> tuple[int, ...]:

@@ -37,7 +37,7 @@ class Superoperator(Expanded):
 
     @property
     def space(self) -> Space:
-        return DensityMatrices(math.isqrt(self.liouvillian.shape[-1]))
+        return DensityMatrices.of(math.isqrt(self.liouvillian.shape[-1]))
 
     def expand(self) -> list[Term]:
         return [Term(s, Matrix(op, one(), self.space)) for s, op in real_terms(self.liouvillian)]

@@ -111,5 +111,12 @@ def one(*shape: int) -> Any:
 
 def probes(*shape: int) -> np.ndarray:
     """Return fixed numbers of order one, with no pattern that a model could share."""
+    return _probes(shape, real_dtype())
+
+
+@functools.lru_cache(maxsize=32)
+def _probes(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
     rng = np.random.default_rng(0)
-    return (rng.uniform(0.5, 1.5, shape) * rng.choice([-1, 1], shape)).astype(real_dtype())
+    numbers = (rng.uniform(0.5, 1.5, shape) * rng.choice([-1, 1], shape)).astype(dtype)
+    numbers.setflags(write=False)
+    return numbers

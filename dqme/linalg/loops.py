@@ -72,7 +72,7 @@ def repeat(
     )[1]
 
 
-def rows_at(array: Array, first: Any, count: int) -> Array:
+def rows_at(array: Any, first: Any, count: int) -> Array:
     """Return `count` rows from a traced position on."""
     return jax.lax.dynamic_slice_in_dim(array, first, count, allow_negative_indices=False)
 

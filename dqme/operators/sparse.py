@@ -14,12 +14,13 @@ from dqme._checks import as_array, check_same_shape
 from dqme._compile import full_precision
 from dqme._failure import is_traced
 from dqme._limits import MAX_BYTES, check_dense_size
+from dqme._struct import Direct
 from dqme.linalg.basics import magnitude, spectral_bound
 from dqme.linalg.products.pattern import Pattern, meeting_entries
 from dqme.operators.convert import as_operator, as_square, checked_hermitian, unless_asymmetric
 
 
-class Sparse(eqx.Module):
+class Sparse(Direct):
     """A square matrix of fixed structure, whose values may be traced. `sparse` makes one.
 
     Sums, products (`@`), scaling by numbers and signals, `dagger`, `tensor` and `embed` keep it

@@ -1,6 +1,7 @@
 """A generator as a form, for whatever has no table of entries."""
 
 import dataclasses
+from collections.abc import Callable
 
 import equinox as eqx
 import jax
@@ -22,6 +23,12 @@ def pack(x: Array) -> Array:
 def unpack(x: Array) -> Array:
     """Undo `pack`."""
     return jax.lax.complex(*jnp.split(x, 2))
+
+
+def _on_rows(function: Callable[[Array], Array], x: Array) -> Array:
+    if x.size == x.shape[-1]:
+        return function(x.reshape(-1)).reshape(x.shape)
+    return jax.vmap(function)(x)
 
 
 class Action(Form):
@@ -50,11 +57,11 @@ class Action(Form):
         return self.is_driven
 
     def __call__(self, xs: Vectors) -> Array:
-        return self.weight * self._apply(xs[self.owner])
+        return self.weight * _on_rows(self._apply, xs[self.owner])
 
     def transposed(self, size: int) -> Transposed:
         pull = jax.vjp(self._apply, jnp.zeros(size))[1]
-        return lambda y: [(self.owner, self.weight * pull(y)[0])]
+        return lambda y: [(self.owner, self.weight * _on_rows(lambda row: pull(row)[0], y))]
 
     def combined(self, weights: Array) -> Form:
         return dataclasses.replace(self, weight=weights[self.owner] * self.weight, owner=0)

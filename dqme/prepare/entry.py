@@ -93,6 +93,7 @@ def prepare(
         is_stepwise=is_affine and _are_stepwise(signals),
         is_affine=is_affine,
         has_explicit_time=explicit,
+        has_fixed_start=support is not None,
         cost=choice.cost,
     )
     return equation if is_constant else with_clocks(equation, anew=True)
@@ -119,7 +120,8 @@ class _Phase(Frame):
         return x
 
     def leave(self, t0: Array, t: Array, x: Array) -> Array:
-        return jnp.exp(-1j * (self.energy * (t - t0))) * x
+        # Stored, or XLA would take the sine and the cosine again for each entry.
+        return jax.lax.optimization_barrier(jnp.exp(-1j * (self.energy * (t - t0)))) * x
 
 
 def _on_host(tree: Any) -> Any:

@@ -11,6 +11,7 @@ from jaxtyping import Array, ArrayLike
 
 from dqme._limits import check_dense_size
 from dqme._precision import epsilon
+from dqme._struct import Struct
 from dqme.generators.base import Frame, Generator, check_has_matrix
 from dqme.generators.hamiltonians import DrivenHamiltonian
 from dqme.generators.spaces import Kets, Space
@@ -22,10 +23,11 @@ from dqme.prepare.action import pack, unpack
 from dqme.signals.base import UNKNOWN_TIMESCALE, Elementary, Signal
 from dqme.signals.pieces import find, timescale
 
-_FEWEST_STEPS = 32
+# So many steps see the features of a signal that does not know its timescale.
+FEWEST_STEPS = 32
 
 
-class Operators(eqx.Module):
+class Operators(Struct):
     """The matrices A₀, A₁, … on real vectors, as a sum of forms."""
 
     forms: tuple[Form, ...]
@@ -62,7 +64,7 @@ class Operators(eqx.Module):
         return dense.transposes[0].T
 
 
-class Equation(eqx.Module):
+class Equation(Struct):
     """An equation on vectors of coordinates, which `prepare` makes from a generator.
 
     Attributes:
@@ -80,6 +82,7 @@ class Equation(eqx.Module):
         is_stepwise: Whether it is linear, and constant between the edges of its signals.
         is_affine: Whether it is linear, and the Aⱼ are constant between those edges.
         has_explicit_time: Whether it depends on the time other than through signals.
+        has_fixed_start: Whether the states that it starts from are known to have no derivative.
         cost: Roughly the nanoseconds that a product with one vector takes.
     """
 
@@ -100,6 +103,7 @@ class Equation(eqx.Module):
     is_stepwise: bool = eqx.field(static=True)
     is_affine: bool = eqx.field(static=True)
     has_explicit_time: bool = eqx.field(static=True)
+    has_fixed_start: bool = eqx.field(static=True)
     cost: float = eqx.field(static=True)
 
     @property
@@ -129,17 +133,16 @@ class Equation(eqx.Module):
         shortest = timescale(self)
         return jnp.minimum(shortest, UNKNOWN_TIMESCALE) if self.has_explicit_time else shortest
 
-    def longest_step(self, span: Array, timescales: int | None = None) -> Array:
-        """Return a step that misses no feature: a timescale, and at most a share of the `span`.
+    @property
+    def has_timescale(self) -> bool:
+        """Whether all that varies in it knows how short its features can be."""
+        return not self.has_explicit_time and all(s.has_timescale for s in find(self, Elementary))
 
-        Where every signal knows its timescale, it may be so many `timescales` instead.
-        """
-        shortest, share = self.timescale(), jax.lax.stop_gradient(span) / _FEWEST_STEPS
-        longest = (timescales or 1) * shortest
-        declared = all(signal.has_timescale for signal in find(self, Elementary))
-        trusted = bool(timescales) and declared and not self.has_explicit_time
-        free = jnp.isinf(shortest) | (trusted & (shortest < UNKNOWN_TIMESCALE / 1e3))
-        return jnp.where(free, longest, jnp.minimum(longest, share))
+    def longest_step(self, span: Array, timescales: int = 1, fewest: int = FEWEST_STEPS) -> Array:
+        """Return a step of so many timescales, of which at least `fewest` make up the `span`."""
+        longest = timescales * self.timescale()
+        share = jax.lax.stop_gradient(span) / fewest
+        return jnp.where(jnp.isinf(longest), longest, jnp.minimum(longest, share))
 
     def ready(self, dense: bool = False) -> "Equation":
         """Do once what does not depend on the time, and with `dense` build the matrices."""

@@ -99,13 +99,14 @@ def _banded(table: Table, mirror: Mirror, size: int) -> Layout | None:
     sources, offsets = np.divmod(keys, 2 * size)
     form = functools.partial(
         Banded,
+        stored=_marked(slots := slab * size + table.row, (len(keys), size)),
         owners=tuple((sources // 2).tolist()),
         offsets=tuple((offsets - size).tolist()),
         mirrored=tuple((sources % 2 == 1).tolist()),
         mirror=mirror,
     )
     cost = _CALL_COST + size * (0.4 * len(keys) + 0.7 * len(np.unique(sources)))
-    return Layout(cost, table, slab * size + table.row, (len(keys), size), form)
+    return Layout(cost, table, slots, (len(keys), size), form)
 
 
 def _gathered(table: Table, size: int) -> Layout | None:
@@ -120,10 +121,19 @@ def _gathered(table: Table, size: int) -> Layout | None:
     columns[slab, row], positions[mirror_slab, column] = column, slab * size + row
     like = tuple(owners.index(j) for j in mirror_owners)
     form = functools.partial(
-        Gathered, owners=owners, columns=columns, positions=positions, like=like
+        Gathered,
+        stored=_marked(slab * size + row, columns.shape),
+        owners=owners,
+        columns=columns,
+        positions=positions,
+        like=like,
     )
     cost = _CALL_COST + size * 0.9 * len(owners)
     return Layout(cost, table, (slab * size + row)[entry], columns.shape, form)
+
+
+def _marked(slots: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    return np.bincount(slots, minlength=math.prod(shape)).reshape(shape) > 0
 
 
 def _slabs(owner: np.ndarray, line: np.ndarray, size: int) -> tuple[np.ndarray, tuple[int, ...]]:

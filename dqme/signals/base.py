@@ -13,6 +13,7 @@ from dqme._checks import as_array, as_real
 from dqme._closure import Extensible
 from dqme._compile import kernel
 from dqme._printing import Printable, describe
+from dqme._struct import Struct
 from dqme.operators.driven import modulate
 
 # The timescale of a signal that varies at a rate that nobody has stated. It is finite, so that
@@ -163,7 +164,7 @@ class Elementary(Signal):
         return Pace(jnp.min(jax.vmap(self.pace_on)(pieces).timescale))
 
 
-class Constant(Signal):
+class Constant(Signal, Struct):
     """One number at all times."""
 
     number: Array
@@ -189,7 +190,7 @@ class Constant(Signal):
         return [(0.0, self.number)]
 
 
-class _Part(Signal):
+class _Part(Signal, Struct):
     whole: Signal
     take: Callable[[Array], Array] = eqx.field(static=True)
 
@@ -225,7 +226,7 @@ class _Part(Signal):
         ]
 
 
-class _Pair(Signal):
+class _Pair(Signal, Struct):
     left: Signal
     right: Signal
 

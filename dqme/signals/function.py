@@ -22,8 +22,8 @@ class Function(Elementary):
         args: Its parameters, which may be traced.
         breakpoints: The times, in order, at which it jumps or has a kink. Derivatives with
             respect to such a time are right only if it is listed here.
-        timescale: The duration of its shortest feature. Without one, a solver takes at least 32
-            steps over the whole span, and may miss a feature that is shorter than those.
+        timescale: The duration of its shortest feature. Without one, a solver may miss a feature
+            that is shorter than 1/32 of the whole span.
 
     >>> ramp = dqme.signals.Function(lambda t, slope: slope * t, 8.0)
     >>> float(ramp(0.5))
@@ -46,6 +46,13 @@ class Function(Elementary):
         self.timescale = (
             None if timescale is None else as_nonnegative(timescale, "timescale", strictly=True)
         )
+
+    @property
+    def is_complex(self) -> bool:
+        if not self.function.is_traced:
+            return super().is_complex
+        results = self.function.parts[0].program.jaxpr.outvars
+        return any(var.aval.dtype.kind == "c" for var in results)
 
     @property
     def has_timescale(self) -> bool:

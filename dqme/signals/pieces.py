@@ -14,12 +14,13 @@ import numpy as np
 from jaxtyping import Array
 
 from dqme._failure import is_traced
+from dqme._struct import Struct
 from dqme.signals.base import Elementary, Pace, Signal
 
 Tree = TypeVar("Tree")
 
 
-class Clocked(Signal):
+class Clocked(Signal, Struct):
     """An elementary signal, with the number of its set of edges and perhaps a chosen piece."""
 
     signal: Elementary
@@ -71,9 +72,10 @@ def _same_edges(a: Elementary, b: Elementary) -> bool:
 
 def with_clocks(tree: Tree, *, anew: bool = False) -> Tree:
     """Number the distinct sets of edges. Do it before `jit`, which hides that two are equal."""
-    if anew:
-        tree = replace(tree, Clocked, lambda node: node.signal)
-    if find(tree, Clocked) or not find(tree, Signal):
+    signals = find(tree, Elementary | Clocked)
+    if any(isinstance(signal, Clocked) for signal in signals):
+        return with_clocks(replace(tree, Clocked, lambda node: node.signal)) if anew else tree
+    if not signals:
         return tree
     seen: list[Elementary] = []
 

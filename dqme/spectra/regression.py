@@ -9,12 +9,13 @@ from jaxtyping import Array, ArrayLike
 
 from dqme._checks import as_grid
 from dqme._failure import is_traced
+from dqme._struct import Struct
 from dqme.dynamics.driver import Propagation, plan_propagation
 from dqme.dynamics.grid import TimeGrid, time_grid
 from dqme.generators.base import Generator
 
 
-class Delays(eqx.Module):
+class Delays(Struct):
     """Delays in any order and of either sign, as a grid of their sizes."""
 
     grid: TimeGrid

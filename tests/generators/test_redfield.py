@@ -230,3 +230,14 @@ def test_sub_ohmic_bath_needs_a_coupling_without_dephasing():
 def test_bad_input_names_its_cause(change, message):
     with pytest.raises(ValueError, match=message):
         dqme.Redfield(**{"hamiltonian": H, "couplings": COUPLINGS, "spectra": BATH} | change)
+
+
+def test_a_coupling_may_fade():
+    fading = dqme.signals.Function(lambda t: jnp.sqrt(0.2 * jnp.exp(-t)))
+    qubit = dqme.Redfield(SZ / 2, [fading * SX], lambda w: 1.0 * (w >= 0))
+    final = dqme.evolve(qubit, models.EXCITED, [0, 10]).final_state
+    close(final[0, 0], np.exp(-0.2 * (1 - np.exp(-10))))
+    with pytest.raises(ValueError, match="constant couplings"):
+        qubit.pauli()
+    with pytest.raises(ValueError, match="non-Hermitian"):
+        dqme.evolve(dqme.Redfield(SZ, [fading * models.SM], lambda w: 1.0 + 0 * w), SZ, [0, 1])

@@ -105,3 +105,28 @@ def test_misuse_says_what_to_do():
         dqme.correlation(driven, SM.T, SM, [-1], state=EXCITED, times=[0])
     with pytest.raises(dqme.SolverError, match="not unique"):
         dqme.g2(dqme.Lindblad(SX), SM, [0])
+
+
+@pytest.mark.parametrize("driven", [False, True])
+def test_a_closed_system_correlates_on_kets_as_on_density_matrices(driven):
+    h, v, a, b = (
+        models.hermitian(4, 0),
+        models.hermitian(4, 1),
+        models.matrix(4, 2),
+        models.matrix(4, 3),
+    )
+    ket, delays, times = models.ket(4, 4), [0.7, 0, 0.2], [0.3, 1.0]
+
+    def unitary(start, end):
+        slope = lambda t, u: -1j * (h + driven * np.cos(2 * t) * v) @ u  # noqa: E731
+        return models.integrated(slope, np.eye(4), [start, end])[-1]
+
+    def exact(t, delay, start):
+        now, later = unitary(start, t) @ ket, unitary(t, t + delay)
+        return np.vdot(later @ now, a @ later @ b @ now)
+
+    H = h + dqme.signals.Harmonic(1, 2.0) * v if driven else h
+    for state in (ket, np.outer(ket, ket.conj())):
+        both = dqme.correlation(H, a, b, delays, state=state, times=times)
+        close(both, [[exact(t, delay, times[0]) for delay in delays] for t in times])
+        close(dqme.correlation(H, a, b, delays, state=state), [exact(0, d, 0) for d in delays])

@@ -17,6 +17,7 @@ from jaxtyping import Array
 from dqme._failure import Status, first_failure, unless
 from dqme._precision import epsilon, real_dtype
 from dqme.dynamics.method import exponential_cost, series_cost
+from dqme.dynamics.series.polynomials import EXTRA_SAMPLES, points
 from dqme.dynamics.series.step import (
     LAST_LEVEL,
     LEVELS_PER_OCTAVE,
@@ -32,6 +33,8 @@ from dqme.linalg.basics import magnitude, probes
 from dqme.linalg.exponentials.squaring import LARGEST_NORM
 from dqme.linalg.exponentials.taylor import CHUNK, Series
 from dqme.linalg.loops import batch_any, batch_max, rows_at, with_rows
+from dqme.linalg.reductions import largest
+from dqme.prepare.equation import FEWEST_STEPS
 
 # The polynomials of a step may span this many of a signal's timescales.
 _TIMESCALES = 3
@@ -76,8 +79,8 @@ def integrate(
 ) -> tuple[Outcome, Tape | None]:
     """Find the solution, without derivatives. With `taped`, take steps that suit them too."""
     (k, n), segments = problem.x.shape, len(problem.lengths)
-    # A derivative goes where the state need not, and a state at rest would allow any step. A
-    # generic probe goes everywhere, and is held a thousand times less tightly.
+    # A derivative goes where the state need not, and a state at rest would allow any step. So a
+    # probe stands in for it as one more column, which is held a thousand times less tightly.
     probe = probes(1, n)[: taped and k < n]
     tolerances = np.array([tolerance] * k + [min(1e3 * tolerance, 1e-5)] * len(probe), real_dtype())
     limits = _Limits(tolerances, np.maximum(tolerances / epsilon(), 16))
@@ -89,7 +92,7 @@ def integrate(
     def step(now: _Progress) -> _Progress:
         cursor, alive = now.cursor, now.status == Status.SUCCESS
         trial = _trial(problem, now, tolerance)
-        terms = trial.series.started(now.terms, jnp.concatenate([now.x, probe]))
+        terms = trial.series.started(now.terms, _with_probe_driven(problem, now.x, probe))
         lookahead = trial.timescales if taped else None
         terms, order, reach, wanted = _expand(problem, trial, terms, limits, alive, lookahead)
 
@@ -111,17 +114,33 @@ def integrate(
             unless(~jnp.isnan(reach), Status.NOT_FINITE),
             unless(~(hopeless | trial.too_long) & (effort < MAX_STEPS / 2), Status.STEP_LIMIT),
         )
-        tape = now.tape and now.tape.recorded(now.steps, cursor, now.x, decision)
+        tape = now.tape and now.tape.recorded(now.steps, cursor, now.x[:k], decision)
         return _Progress(after, x, saved, terms, step_size, effort, status, now.steps + 1, tape)
 
     (cursor, saved), zero = problem.beginning(), jnp.zeros((), real_dtype())
     terms, tape = problem.empty_terms(k + len(probe)), Tape.blank(problem) if taped else None
-    start = _Progress(
-        cursor, problem.x, saved, terms, zero + np.inf, zero, status, jnp.int32(0), tape
-    )
+    size = 0 if problem.equation.has_fixed_start else magnitude(problem.x).max()
+    x = jnp.concatenate([problem.x, size * probe])
+    start = _Progress(cursor, x, saved, terms, zero + np.inf, zero, status, jnp.int32(0), tape)
     end = jax.lax.while_loop(unfinished, step, start)
     status = first_failure(end.status, unless(end.cursor.segment == segments, Status.STEP_LIMIT))
-    return Outcome(end.saved, end.x, status, end.steps), end.tape
+    return Outcome(end.saved, end.x[:k], status, end.steps), end.tape
+
+
+def _with_probe_driven(problem: Problem, x: Array, signs: np.ndarray) -> Array:
+    """Add to the probe wherever a change of the stored entries could take the states.
+
+    Second derivatives go through two such changes.
+    """
+    if not len(signs):
+        return x
+    forms, k = problem.equation.operators.forms, len(problem.x)
+
+    def widen(_: int, sizes: Array) -> Array:
+        return sum((form.spread(sizes) for form in forms), sizes)
+
+    sizes = jax.lax.fori_loop(0, 2, widen, magnitude(x[:k]).max(axis=0))
+    return x.at[k:].add(signs * sizes)
 
 
 class _Trial(NamedTuple):
@@ -136,7 +155,7 @@ class _Trial(NamedTuple):
     timescales: Array
     """How many timescales of the signals it spans."""
     strengths: Array | None
-    """Roughly the norm of the matrix that goes with each power of s."""
+    """Roughly the norm of the matrix that goes with each power of s, from the highest down."""
 
 
 def _level(fraction: Array, rounding: Callable[[Array], Array]) -> Array:
@@ -147,7 +166,11 @@ def _level(fraction: Array, rounding: Callable[[Array], Array]) -> Array:
 def _trial(problem: Problem, now: _Progress, tolerance: float) -> _Trial:
     cursor, alive = now.cursor, now.status == Status.SUCCESS
     (equation, start, length), norms = problem.on(cursor), problem.sizes(cursor)
-    limit = equation.longest_step(problem.lengths.sum(), _TIMESCALES)
+    # Extra samples find the features of a signal, but not those of its derivative.
+    fewest = FEWEST_STEPS if now.tape else FEWEST_STEPS * points() // EXTRA_SAMPLES
+    limit = equation.longest_step(
+        problem.lengths.sum(), _TIMESCALES, 1 if equation.has_timescale else fewest
+    )
     resting = jnp.isinf(limit)
     t = start + jnp.where(resting, 0.5, cursor.fraction) * length
     radians = length * (magnitude(equation.weights(t)) @ norms)
@@ -211,8 +234,19 @@ def _expand(
     The first is how much of it they are good for, and the second is for the next step.
     """
     series, degree, highest = trial.series, trial.series.degree, problem.highest
-    scales = magnitude(terms[degree]).max(axis=1)
-    scales = jnp.where(scales == 0, 1, scales)
+    peaks = largest(terms[degree], axis=1)
+    scales = 1 / jnp.where(peaks == 0, 1, peaks)
+
+    def squares(rows: Array) -> Array:
+        # As a product, because XLA's own reductions take ten times as long.
+        scaled = jnp.minimum(jnp.abs(rows) * scales[:, None], _OVERFLOW * 1e5) ** 2
+        return (scaled.reshape(-1, rows.shape[-1]) @ np.ones(rows.shape[-1], rows.dtype)).reshape(
+            rows.shape[:-1]
+        )
+
+    # Terms are measured against the length of a state, but against one entry of the probe.
+    is_state = (np.arange(len(scales)) < len(problem.x)) & (peaks != 0)
+    norms = jnp.where(is_state, 1 / squares(terms[degree]), 1)
 
     # What each of the last terms adds to those that are left out.
     shares, lowest = jnp.array([0.25, 1.0]), jnp.int32(CHUNK)
@@ -222,9 +256,9 @@ def _expand(
             # The derivative of a signal varies on its timescale, also where the signal is zero.
             roots = np.array([math.factorial(m) ** -0.5 for m in range(degree + 1)], real_dtype())
             shapes = jnp.cumprod(jnp.full(degree + 1, timescales).at[0].set(1)) * roots
-            strengths = jnp.maximum(strengths, jnp.minimum(shapes, 1) / 8)
+            strengths = jnp.maximum(strengths, jnp.minimum(shapes[::-1], 1) / 8)
             lowest = jnp.where(batch_any(timescales > 0.5), 2 * degree + 2, CHUNK)
-        shares = jnp.maximum(strengths[::-1], jnp.pad(shares, (degree - 1, 0)))
+        shares = jnp.maximum(strengths, jnp.pad(shares, (degree - 1, 0)))
 
     def excess(sizes: Array, order: Array) -> Array:
         recent = rows_at(sizes, order, len(shares))
@@ -233,8 +267,9 @@ def _expand(
     def extend(state: tuple) -> tuple:
         order, terms, sizes, _ = state
         terms = series.extended(terms, order, order + CHUNK)
-        new = magnitude(rows_at(terms, order + degree + 1, CHUNK)).max(axis=2) / scales
-        sizes, order = with_rows(sizes, order + len(shares), new), order + CHUNK
+        order, count = order + CHUNK, min(len(shares), CHUNK)
+        new = jnp.sqrt(squares(rows_at(terms, order + degree + 1 - count, count)) * norms)
+        sizes = with_rows(sizes, order + len(shares) - count, new)
         unsettled = batch_any(alive & (excess(sizes, order) > 1)) | (order < lowest)
         overflows = batch_any(alive & (new[-1].max() > _OVERFLOW))
         return order, terms, sizes, unsettled & ~overflows & (order < highest)
@@ -246,8 +281,8 @@ def _expand(
 
     converged = excess(sizes, order) ** (-1 / jnp.maximum(order - 1, 1))
     # Terms that grow before they cancel cost digits. One in each chunk shows how far they do.
-    peaks = jnp.max(sizes[len(shares) + CHUNK - 1 :: CHUNK] / limits.growth, axis=1)
-    bounded = jnp.min(peaks ** (-1 / np.arange(CHUNK, highest + 1, CHUNK, dtype=real_dtype())))
+    humps = jnp.max(sizes[len(shares) + CHUNK - 1 :: CHUNK] / limits.growth, axis=1)
+    bounded = jnp.min(humps ** (-1 / np.arange(CHUNK, highest + 1, CHUNK, dtype=real_dtype())))
     reach = jnp.where(jnp.isfinite(sizes.sum()), jnp.minimum(converged, bounded), jnp.nan)
     wanted = jnp.where(order < highest, jnp.maximum(converged, highest / order), converged)
     wanted = jnp.minimum(jnp.minimum(wanted, 0.97 * bounded), 16)

@@ -10,11 +10,15 @@ from jaxtyping import Array
 
 from dqme._precision import epsilon, real_dtype
 from dqme.linalg.basics import magnitude
+from dqme.linalg.reductions import largest
 from dqme.prepare import Equation
+
+# So many more values on each step check a signal whose timescale is not known.
+EXTRA_SAMPLES = 96
 
 
 class Fit(NamedTuple):
-    """The coefficients of sᵐ for each signal, and how far it strays from that polynomial."""
+    """For each signal, a polynomial from its highest power down, and how far it strays from it."""
 
     coefficients: Array
     errors: Array
@@ -27,20 +31,30 @@ def points() -> int:
 
 @functools.cache
 def _rule(count: int, dtype: np.dtype) -> tuple[np.ndarray, ...]:
-    """Return the points, and the maps from values to a Chebyshev series and on to powers."""
+    """Return the points, and the maps from values to a Chebyshev series and on to powers.
+
+    Last come the extra points, and the map from values to the polynomial there.
+    """
     nodes = (1 - np.cos(np.pi * np.arange(count) / (count - 1))) / 2
     to_series = np.linalg.inv(np.polynomial.chebyshev.chebvander(2 * nodes - 1, count - 1))
     basis = (np.polynomial.Chebyshev.basis(m, domain=[0, 1]) for m in range(count))
     rows = [p.convert(kind=np.polynomial.Polynomial).coef for p in basis]
-    to_powers = np.array([np.pad(row, (0, count - len(row))) for row in rows])
-    return tuple(array.astype(dtype) for array in (nodes, to_series.T, to_powers))
+    to_powers = np.array([np.pad(row, (0, count - len(row)))[::-1] for row in rows])
+    extra = (np.arange(EXTRA_SAMPLES) + 0.5) / EXTRA_SAMPLES
+    to_extra = np.polynomial.chebyshev.chebvander(2 * extra - 1, count - 1) @ to_series
+    arrays = nodes, to_series.T, to_powers, extra, to_extra.T
+    return tuple(array.astype(dtype) for array in arrays)
 
 
 def fit_signals(equation: Equation, start: Array, offset: Array, width: Array) -> Fit:
     """Return the signals at the times start + offset + width · s, for s from 0 to 1."""
-    nodes, to_series, to_powers = _rule(points(), real_dtype())
-    times = start + (offset + width * nodes)
-    values = jnp.stack([jax.vmap(signal.value)(times) for signal in equation.signals])
+    nodes, to_series, to_powers, extra, to_extra = _rule(points(), real_dtype())
+
+    def sampled(s: np.ndarray) -> Array:
+        times = start + (offset + width * s)
+        return jnp.stack([jax.vmap(signal.value)(times) for signal in equation.signals])
+
+    values = sampled(nodes)
     # Less the first value, so that a constant and its derivatives are exact.
     changes = values - values[:, :1]
     series = changes @ to_series
@@ -55,4 +69,7 @@ def fit_signals(equation: Equation, start: Array, offset: Array, width: Array) -
     sizes = jnp.maximum(magnitude(series[:, -4:]) - 4 * noise, 0)
     earlier, last = sizes[:, 0] + sizes[:, 1], sizes[:, 2] + sizes[:, 3]
     errors = last * jnp.where(last < earlier, last / earlier, 1)
-    return Fit(series @ to_powers + values[:, :1] * (np.arange(len(nodes)) == 0), errors)
+    if not equation.has_timescale:
+        missed = magnitude(sampled(extra) - values[:, :1] - changes @ to_extra) - 8 * noise
+        errors = jnp.maximum(errors, largest(jnp.maximum(missed, 0), axis=1) / 4)
+    return Fit(series @ to_powers + values[:, :1] * (np.arange(len(nodes))[::-1] == 0), errors)

@@ -15,6 +15,7 @@ import numpy as np
 from jaxtyping import Array
 
 from dqme._precision import real_dtype
+from dqme._struct import Struct
 from dqme.dynamics.expm import exponentiate
 from dqme.dynamics.series.polynomials import fit_signals, points
 from dqme.linalg.basics import magnitude, probes
@@ -43,7 +44,7 @@ class Decision(NamedTuple):
     order: Array
 
 
-class Problem(eqx.Module):
+class Problem(Struct):
     """An initial value problem in real numbers, cut into segments on which the signals are smooth.
 
     Attributes:
@@ -94,7 +95,9 @@ class Problem(eqx.Module):
 
     def observed(self, x: Array) -> Array:
         """Return what is saved of states, which lie along the last axis."""
-        return x if self.rows is None else x @ self.rows.T
+        if self.rows is None:
+            return x
+        return (x.reshape(-1, x.shape[-1]) @ self.rows.T).reshape(*x.shape[:-1], -1)
 
     def beginning(self) -> tuple[Cursor, Array]:
         """Return the first position, and room for what is saved."""
@@ -111,15 +114,15 @@ def rough_norms(equation: Equation, t: Array) -> Array:
     """Return how much each of the Aⱼ stretches a generic vector."""
     operators = jax.lax.stop_gradient(equation.operators_at(t))
     choices = np.eye(len(equation.signals) + 1, dtype=real_dtype())
-    images = jax.vmap(lambda choice: operators(choice[:, None] * probes(equation.real_size)))(
-        choices
-    )
+    images = operators(list(choices[:, :, None] * probes(equation.real_size)))
     return magnitude(images).max(axis=1)
 
 
 def end_of(cursor: Cursor, level: Array) -> Array:
     """Return the fraction of the segment at which a step of this level ends."""
-    return jnp.minimum(cursor.fraction + jnp.exp2(level * (-1 / LEVELS_PER_OCTAVE)), 1)
+    # From a table, so that every pass along a path finds the same bits.
+    sizes = np.exp2(np.arange(LAST_LEVEL + 1) / -LEVELS_PER_OCTAVE).astype(real_dtype())
+    return jnp.minimum(cursor.fraction + rows_at(sizes, level, 1)[0], 1)
 
 
 def series_on(problem: Problem, cursor: Cursor, end: Array) -> tuple[Series, Array]:
@@ -131,7 +134,7 @@ def series_on(problem: Problem, cursor: Cursor, end: Array) -> tuple[Series, Arr
         resting = jnp.isinf(equation.timescale())
         offset = jnp.where(resting, 0.5, cursor.fraction) * length
         polynomials, errors = fit_signals(equation, start, offset, jnp.where(resting, 0, width))
-        weights = jnp.append(1, polynomials[:, 0])
+        weights = jnp.append(1, polynomials[:, -1])
     else:
         weights, polynomials, errors = equation.weights(middle), None, jnp.zeros(0)
         operators = operators.combined(weights) if equation.signals else operators
@@ -151,7 +154,9 @@ def finish(
 
     def write_leap(carry: tuple, first: Array, _: Array, state: Callable) -> tuple:
         x = state(problem, terms)
-        return x, with_rows(carry[1], first, problem.observed(x)[None]) if problem.window else saved
+        return x, with_rows(
+            carry[1], first, problem.observed(x)[None, : len(problem.x)]
+        ) if problem.window else saved
 
     x = _at_end(problem, cursor, decision, unit, terms)
     count, saved = _over_windows(problem, cursor, decision, unit, write, saved)
@@ -218,7 +223,8 @@ def _at_end(
 ) -> Array:
     s = (end_of(cursor, decision.level) - cursor.fraction) * problem.on(cursor)[2] / unit
     s = jnp.where(decision.order > 0, s, 0)
-    return jnp.tensordot(_weights(problem, s, decision.order, terms), terms, 1)[: len(problem.x)]
+    weights = _weights(problem, s, decision.order, terms)
+    return (weights @ terms.reshape(len(terms), -1)).reshape(terms.shape[1:])
 
 
 def _over_windows(
@@ -244,7 +250,9 @@ def _over_windows(
         def values(problem: Problem, terms: Array) -> Array:
             times, within = elapsed(problem, first, problem.window)
             weights = within[:, None] * _weights(problem, times / unit, decision.order, terms)
-            return jnp.tensordot(weights, problem.observed(terms), 1)[:, : len(problem.x)]
+            seen = problem.observed(terms)
+            values = (weights @ seen.reshape(len(seen), -1)).reshape(-1, *seen.shape[1:])
+            return values[:, : len(problem.x)]
 
         count = elapsed(problem, first, problem.window)[1].sum(dtype=jnp.int32)
         return first + count, use(carry, first, values)
@@ -270,12 +278,13 @@ def _over_leaps(
         index = jnp.minimum(cursor.saved + i, limit)
 
         def state(problem: Problem, terms: Array) -> Array:
-            equation, start, length = problem.on(cursor)
+            # Tied to the loop, or XLA would build the matrix ahead of it, in every step.
+            equation, start, length = jax.lax.optimization_barrier((problem.on(cursor), i))[0]
             matrix, duration = equation.coordinate_matrix(start + length / 2), length
             if problem.window:
                 since = rows_at(problem.times, index, 1)[0] - start
                 duration = jnp.where(index < limit, since, length)
-            x = equation.from_real(terms[-problem.highest - 1, : len(problem.x)].T)
+            x = equation.from_real(terms[-problem.highest - 1].T)
             return equation.to_real(exponentiate(equation, duration * matrix, x)[0]).T
 
         return use(carry, index, jnp.stack([index < limit, i == count - 1]), state)

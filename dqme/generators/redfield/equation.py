@@ -84,7 +84,7 @@ class Redfield(Sandwich):
 
     @property
     def space(self) -> Space:
-        return DensityMatrices(self.hamiltonian.shape[-1])
+        return DensityMatrices.of(self.hamiltonian.shape[-1])
 
     @property
     def is_real(self) -> bool:

@@ -9,7 +9,6 @@ first rows are zeros, so that the sum over m always has the same shape.
 """
 
 import functools
-from collections.abc import Callable, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -18,17 +17,20 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
+from dqme._struct import Struct
 from dqme.linalg.loops import rows_at, with_rows
 
 CHUNK = 4
+MOST_TERMS = 128
 
 
-class Series(eqx.Module):
+class Series(Struct):
     """The recurrence on one step.
 
     Attributes:
         operators: The Aⱼ, called with one vector for each, and with a method `transposed`.
-        polynomials: The uⱼₘ, shape (signals, degree + 1), or None if there is only A₀.
+        polynomials: The uⱼₘ from the highest power down, shape (signals, degree + 1), or None if
+            there is only A₀.
         unit: A factor on all the Aⱼ: the duration that s = 1 stands for.
     """
 
@@ -58,17 +60,18 @@ class Series(eqx.Module):
         """Return the cotangents of the first term and of the series, from those of all `terms`."""
         degree, polynomials, shape = self.degree, self.polynomials, terms.shape[1:]
         count = 0 if polynomials is None else len(polynomials)
-        transposed = _on_rows(self.operators.transposed(shape[1], count + 1))
+        transposed = self.operators.transposed(shape[1], count + 1)
+        ascending = None if polynomials is None else polynomials.T[::-1].reshape(-1)
 
         def descend(done: Array, carry: tuple) -> tuple:
             (adjoints, images, slopes), i = carry, order - 1 - done
-            later = rows_at(adjoints, i + degree + 1, 1)[0] * (self.unit / (i + 1))
+            later = rows_at(adjoints, i + degree + 1, 1)[0] * self._factor(i)
             total, *driven = transposed(later)
-            if polynomials is not None:
+            if ascending is not None:
                 image = jnp.stack(driven).reshape(count, -1)
                 images = with_rows(images, i, image[None])
                 recent = rows_at(images, i, degree + 1).reshape(-1, total.size)
-                total += (polynomials.T.reshape(-1) @ recent).reshape(shape)
+                total += (ascending @ recent).reshape(shape)
                 slopes += image @ rows_at(terms, i, degree + 1).reshape(degree + 1, -1).T
             total += rows_at(adjoints, i + degree, 1)[0]
             return with_rows(adjoints, i + degree, total[None]), images, slopes
@@ -77,9 +80,7 @@ class Series(eqx.Module):
         start = seeds, images, jnp.zeros((count, degree + 1), terms.dtype)
         adjoints, _, slopes = jax.lax.fori_loop(jnp.int32(0), order, descend, start)
         operators = self._operator_cotangent(terms, adjoints, order)
-        return adjoints[degree], Series(
-            operators, slopes[:, ::-1] if count else None, 0 * self.unit
-        )
+        return adjoints[degree], Series(operators, slopes if count else None, 0 * self.unit)
 
     def _operator_cotangent(self, terms: Array, adjoints: Array, order: Array) -> Any:
         # A loop of its own, which XLA drops whole where no operator is differentiated.
@@ -101,21 +102,14 @@ class Series(eqx.Module):
         return jax.lax.fori_loop(jnp.int32(0), order // CHUNK, add, nothing)
 
     def _following(self, recent: Array, i: Array) -> Array:
-        xs = [recent[-1]]
-        if self.polynomials is not None:
-            mixed = self.polynomials[:, ::-1] @ recent.reshape(len(recent), -1)
-            xs += list(mixed.reshape(-1, *recent.shape[1:]))
-        return _on_rows(self.operators)(xs) * (self.unit / (i + 1))
+        flat = recent.reshape(len(recent), -1)
+        mixed = [] if self.polynomials is None else list(self.polynomials @ flat)
+        xs = [x.reshape(recent.shape[1:]) for x in (flat[-1], *mixed)]
+        return self.operators(xs) * self._factor(i)
 
-
-def _on_rows(function: Callable) -> Callable:
-    def mapped(blocks: Array | Sequence[Array]) -> Any:
-        if len(jax.tree.leaves(blocks)[0]) > 1:
-            return jax.vmap(function)(blocks)
-        result = function(jax.tree.map(lambda block: block[0], blocks))
-        return jax.tree.map(lambda row: row[None], result)
-
-    return mapped
+    def _factor(self, i: Array) -> Array:
+        # From a table, because XLA gives a division a kernel of its own.
+        return self.unit * rows_at(1 / np.arange(1, MOST_TERMS, dtype=self.unit.dtype), i, 1)[0]
 
 
 def powers(s: Array, order: ArrayLike, count: int) -> Array:

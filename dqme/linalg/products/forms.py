@@ -1,7 +1,8 @@
 """Real matrices A₀, A₁, … of one size, stored so that Σ Aⱼ xⱼ is quick.
 
-Each stored slab has an *owner*, the j of the matrix that it belongs to. `jax.experimental.sparse`
-is not used: its products are scatters, ten times slower than these.
+Vectors lie along the last axis, alone or in a block of rows. Each stored slab has an *owner*, the
+j of the matrix that it belongs to. `jax.experimental.sparse` is not used: its products are
+scatters, ten times slower than these.
 """
 
 import abc
@@ -15,6 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from dqme._struct import Struct
 from dqme.linalg.basics import weighted_sum
 
 Vectors = Sequence[Array]
@@ -23,7 +25,7 @@ Transposed = Callable[[Array], list[tuple[int, Array]]]
 _FUSED_SIZE = 16
 
 
-class Form(eqx.Module):
+class Form(Struct):
     """A part of each of the matrices."""
 
     @abc.abstractmethod
@@ -47,6 +49,10 @@ class Form(eqx.Module):
         """Whether it depends on the time by itself."""
         return False
 
+    def spread(self, sizes: Array) -> Array:
+        """Return roughly how large a vector of these sizes can get in each entry, by any values."""
+        return jnp.full_like(sizes, sizes.max())
+
     def ready(self) -> "Form":
         """Do once whatever does not depend on the time."""
         return self
@@ -63,15 +69,21 @@ class Dense(Form):
     owners: tuple[int, ...] = eqx.field(static=True)
 
     def __call__(self, xs: Vectors) -> Array:
-        x = jnp.concatenate([xs[j] for j in self.owners])
-        return _times(x, self.transposes.reshape(len(x), -1))
+        x = jnp.concatenate([xs[j] for j in self.owners], axis=-1)
+        return _times(x, self.transposes.reshape(x.shape[-1], -1))
 
     def transposed(self, size: int) -> Transposed:
         matrix = self.transposes.reshape(-1, size).T
-        return lambda y: list(zip(self.owners, _times(y, matrix).reshape(-1, size), strict=True))
+
+        def apply(y: Array) -> list[tuple[int, Array]]:
+            parts = jnp.split(_times(y, matrix), len(self.owners), axis=-1)
+            return list(zip(self.owners, parts, strict=True))
+
+        return apply
 
     def combined(self, weights: Array) -> "Dense":
-        return Dense(weighted_sum((weights[j] for j in self.owners), self.transposes)[None], (0,))
+        total = weighted_sum((weights[j] for j in self.owners), jnp.unstack(self.transposes))
+        return Dense(total[None], (0,))
 
     def tabulated(self) -> "Dense":
         return self
@@ -87,18 +99,26 @@ class Dense(Form):
 
 
 def _times(x: Array, matrix: Array) -> Array:
-    return weighted_sum(x, matrix) if len(x) <= _FUSED_SIZE else x @ matrix
+    if len(matrix) > _FUSED_SIZE:
+        return x @ matrix
+    return weighted_sum(jnp.unstack(x[..., None], axis=-2), jnp.unstack(matrix))
 
 
 class _Slabs(Form):
     """Matrices as slabs, each of which has one entry in every row."""
 
     weights: Array
+    stored: Any
+    """Which of the weights are entries, and no gaps."""
     owners: tuple[int, ...] = eqx.field(static=True)
 
     @abc.abstractmethod
     def _columns(self) -> Array:
         """Return the column of each weight."""
+
+    def spread(self, sizes: Array) -> Array:
+        pattern = dataclasses.replace(self, weights=self.stored / len(self.owners) ** 0.5)
+        return pattern([sizes] * (max(self.owners) + 1))
 
     def combined(self, weights: Array) -> Form:
         scaled = weights[np.array(self.owners)][:, None] * self.weights
@@ -111,7 +131,7 @@ class _Slabs(Form):
         return Dense(full, tuple(owners.tolist()))
 
 
-class Mirror(eqx.Module):
+class Mirror(Struct):
     """A permutation that is its own inverse.
 
     It is the transposition of a matrix of this `side`, or else the given `order`, or else the
@@ -123,8 +143,8 @@ class Mirror(eqx.Module):
 
     def __call__(self, x: Array) -> Array:
         if self.side:
-            return x.reshape(self.side, self.side).T.reshape(-1)
-        return jnp.roll(x, len(x) // 2) if self.order is None else _take(x, self.order)
+            return x.reshape(-1, self.side, self.side).mT.reshape(x.shape)
+        return jnp.roll(x, x.shape[-1] // 2, -1) if self.order is None else _take(x, self.order)
 
     def permutation(self, size: int) -> np.ndarray:
         """Return it as concrete indices."""
@@ -145,7 +165,9 @@ class Banded(_Slabs):
         keys = list(zip(self.owners, self.mirrored, strict=True))
         sources = {(j, m): self.mirror(xs[j]) if m else xs[j] for j, m in dict.fromkeys(keys)}
         indices = [list(sources).index(key) for key in keys]
-        return weighted_sum(self.weights, _shifted([*sources.values()], indices, self.offsets))
+        return weighted_sum(
+            jnp.unstack(self.weights), _shifted([*sources.values()], indices, self.offsets)
+        )
 
     def transposed(self, size: int) -> Transposed:
         opposite = [-offset for offset in self.offsets]
@@ -178,7 +200,7 @@ class Gathered(_Slabs):
     def __call__(self, xs: Vectors) -> Array:
         xs = _stored(list(xs))
         taken = (_take(xs[j], c) for j, c in zip(self.owners, self.columns, strict=True))
-        return weighted_sum(self.weights, taken)
+        return weighted_sum(jnp.unstack(self.weights), taken)
 
     def transposed(self, size: int) -> Transposed:
         moved, rows = _take(jnp.append(self.weights, 0), self.positions), self.positions % size
@@ -200,15 +222,15 @@ def _stored(x: Any) -> Any:
 
 
 def _take(x: Array, index: Array) -> Array:
-    return jnp.asarray(x).at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+    return jnp.asarray(x).at[..., index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 def _shifted(sources: Vectors, indices: Sequence[int], offsets: Sequence[int]) -> list[Array]:
     """Return copies of the sources. One runs on into the next, where its weights are zero."""
-    n, padding = len(sources[0]), jnp.zeros(max(map(abs, offsets)), sources[0].dtype)
-    line = _stored(jnp.concatenate([padding, *sources, padding]))
-    starts = (len(padding) + i * n + offset for i, offset in zip(indices, offsets, strict=True))
-    return [jax.lax.slice_in_dim(line, start, start + n) for start in starts]
+    first, padding = sources[0], jnp.zeros(max(map(abs, offsets)), sources[0].dtype)
+    line = _stored(jnp.concatenate([padding, *(x.reshape(-1) for x in sources), padding]))
+    starts = (len(padding) + i * first.size + o for i, o in zip(indices, offsets, strict=True))
+    return [jax.lax.slice_in_dim(line, i, i + first.size).reshape(first.shape) for i in starts]
 
 
 def _totals(keys: Sequence[Any], values: Any) -> dict[Any, Array]:
