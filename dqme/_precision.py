@@ -24,6 +24,11 @@ def epsilon() -> float:
     return float(np.finfo(real_dtype()).eps)
 
 
+def decomposition_error() -> float:
+    """Return the relative error of a number from a matrix decomposition: 3e-13 in double."""
+    return epsilon() ** 0.8
+
+
 def solver_noise() -> float:
     """Return the relative error of a number that comes out of a whole solver: 4e-11 in double."""
     return epsilon() ** (2 / 3)

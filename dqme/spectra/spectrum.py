@@ -26,6 +26,11 @@ from dqme.stationary.steady_state import steady_state
 Emitters = Complex[ArrayLike, "d d"] | Sequence[Complex[ArrayLike, "d d"]]
 # From the operators and ρ to the O, X and s of the integrals ∫₀^∞ exp(−i s ω τ) Tr[O Λ(τ) X] dτ.
 _Halves = Callable[[Space, Array, Array], tuple[Array, Array, Array]]
+_MESSAGES = dict.fromkeys(
+    (Status.NOT_UNIQUE, Status.UNRESOLVED),
+    "The steady state is not unique, or is approached too slowly to resolve. Add the relaxation "
+    "that selects one, or use correlation() with state= and times=.",
+)
 
 
 def spectrum(
@@ -149,7 +154,7 @@ def _solve(
     damping = as_nonnegative(resolution, "resolution") / 2
     solve = functools.partial(_spectrum, halves, equation, operators, frequencies, damping)
     values, status = with_fallback(solve, chosen, method is None, equation, max_bytes)
-    raise_on_failure(status, values)
+    raise_on_failure(status, values, _MESSAGES)
     return values
 
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from dqme._failure import Status, first_failure, unless
-from dqme._precision import epsilon
+from dqme._precision import decomposition_error
 from dqme.linalg.basics import diagonal, magnitude, one_norm, probes, times_matrix
 from dqme.linalg.eigenproblems.eig import Decomposition, decompose, slowest_first
 from dqme.linalg.loops import batch_any
@@ -78,7 +78,7 @@ class Direct(ModeMethod):
 
     def modes(self, equation: Equation, count: int) -> tuple[Decomposition, Array]:
         values, right, left = decompose(equation.coordinate_matrix())
-        order = slowest_first(values, epsilon() ** 0.8 * magnitude(values).max())[:count]
+        order = slowest_first(values, decomposition_error() * magnitude(values).max())[:count]
         status = unless(jnp.isfinite(values).all(), Status.NOT_FINITE)
         return Decomposition(values[order], right[:, order], left[order]), status
 

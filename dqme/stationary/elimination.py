@@ -1,14 +1,18 @@
 """Steady states and spectra of an equation with few stored entries."""
 
 import dataclasses
+from collections.abc import Callable
+from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.sparse
+import scipy.sparse.linalg
 from jaxtyping import Array
 
-from dqme._compile import full_precision
+from dqme._compile import full_precision, kernel
 from dqme._failure import Status, first_failure, is_traced, unless
 from dqme._precision import epsilon, quarter_digits
 from dqme.linalg.basics import probes
@@ -28,8 +32,10 @@ from dqme.stationary.listed import (
     parts_of,
     with_derivatives,
 )
-from dqme.stationary.method import ResolventMethod, traceless_residual
+from dqme.stationary.method import ResolventMethod, StationaryMethod, traceless_residual
 from dqme.stationary.response import response
+
+_WIDE_BAND_TIME = 1.5e8
 
 
 class Elimination(ResolventMethod):
@@ -40,9 +46,11 @@ class Elimination(ResolventMethod):
 
     Attributes:
         observed: The parts that a spectrum reads, or None for all.
+        found: The steady state and its status, if they were found before compiling.
     """
 
     observed: Parts | None = eqx.field(static=True, default=None)
+    found: tuple[Array, Array] | None = None
 
     def needs_matrix(self, equation: Equation) -> bool:
         return False
@@ -60,10 +68,20 @@ class Elimination(ResolventMethod):
         parts = parts_of(_pattern(equation), rows.any(axis=0))
         return dataclasses.replace(self, observed=parts or None)
 
+    def ahead(self, equation: Equation) -> StationaryMethod:
+        # On a large plane grid, which one oscillator is, SuperLU fills in far less than a band.
+        window = self.window(equation)
+        is_plane = window.height**2 < 6 * window.steps * window.block
+        if not is_plane or window.time < _WIDE_BAND_TIME or is_traced(equation):
+            return self
+        if is_traced(listed := _listed(equation, _populated(equation))):  # constants under jit
+            return self
+        return dataclasses.replace(self, found=_null_vector_on_host(listed))
+
     def stationary(self, equation: Equation, initial: Array | None) -> tuple[Array, Array]:
         listed = Listed(equation, _populated(equation))
         factors = listed.factorise()
-        x, status = _null_vector(listed, factors)
+        x, status = self.found or _null_vector(listed, factors)
         status = first_failure(listed.status, status, _check_other_parts(listed, x))
         if initial is None:
             return listed.embed(_steady(listed, factors, x)), status
@@ -104,31 +122,66 @@ def _deflated(listed: Listed, steady: Array) -> DeflatedBand:
     return DeflatedBand(steady, jnp.asarray(listed.trace), False, listed)
 
 
+_listed, _scaled = kernel(lambda *parts: Listed(*parts)), kernel(Listed.scaled)
+
+
 def _null_vector(listed: Listed, factors: Factors) -> tuple[Array, Array]:
-    """Return the steady state by inverse iteration, without derivatives, and a `Status`.
+    """Return the steady state by inverse iteration, without derivatives, and a `Status`."""
 
-    Two generic vectors are iterated beside it. They grow only if something else is stationary.
-    """
-    trace, entries, scales = listed.trace, listed.layout, factors.scales
-    conserved = trace * jnp.where(scales > 0, 1 / scales, largest(listed.values) * epsilon())
+    def step(x: Array, _: None) -> tuple[Array, Array]:
+        return _inverse_iteration(factors.lu.solve, x, listed.trace, factors.scales)
 
-    def iterate(x: Array, _: None) -> tuple[Array, Array]:
-        # Sources that change the trace would grow along the steady state itself.
-        steady, others = x[:, :1], x[:, 1:]
-        others -= trace[:, None] * (conserved @ others) / conserved.sum()
-        x = factors.lu.solve(jnp.hstack([steady, others]))
-        steady = x[:, :1] / (trace @ x[:, :1])
-        others = x[:, 1:] - steady * (trace @ x[:, 1:])
-        growth = largest(others)
-        return jnp.hstack([steady, others / jnp.maximum(growth, epsilon())]), growth
+    x, growth = jax.lax.scan(step, jnp.asarray(_start(listed)), length=2)
+    return x[:, 0], _check_null_vector(listed, x[:, 0], growth)
 
-    start = np.column_stack([trace, probes(len(trace), 2)]).astype(listed.values.dtype)
-    x, growth = jax.lax.scan(iterate, jnp.asarray(start), length=2)
-    products = listed.values * x[entries.columns, 0]
+
+def _null_vector_on_host(listed: Listed) -> tuple[Array, Array] | None:
+    """Return the same by SuperLU, or None if that is not accurate."""
+    entries = listed.layout
+    values, scales = jax.device_get(_scaled(listed))
+    if not np.isfinite(values).all():
+        return None
+    matrix = scipy.sparse.csc_array((values, (entries.rows, entries.columns)))
+    try:
+        lu = scipy.sparse.linalg.splu(
+            matrix, "MMD_AT_PLUS_A", diag_pivot_thresh=0.01, options={"SymmetricMode": True}
+        )
+    except RuntimeError:  # a pivot is exactly zero
+        return None
+    with np.errstate(all="ignore"):
+        x, first = _inverse_iteration(lu.solve, _start(listed), listed.trace, scales)
+        x, second = _inverse_iteration(lu.solve, x, listed.trace, scales)
+    status = _check_null_vector(listed, x[:, 0], np.array([first, second]))
+    return None if status == Status.STALLED else (x[:, 0], status)
+
+
+def _start(listed: Listed) -> np.ndarray:
+    """Return a state, and two generic vectors that grow only if something else is stationary."""
+    trace = listed.trace
+    return np.column_stack([trace, probes(len(trace), 2)]).astype(listed.values.dtype)
+
+
+def _inverse_iteration(solve: Callable, x: Any, trace: np.ndarray, scales: Any) -> tuple[Any, Any]:
+    """Take one step from the columns of `_start`. Return them, and how much the others grew."""
+    xp = x.__array_namespace__()
+    # Sources that change the trace would grow along the steady state itself.
+    conserved = trace / xp.where(scales > 0, scales, 1 / epsilon())
+    others = x[:, 1:] - trace[:, None] * (conserved @ x[:, 1:]) / conserved.sum()
+    x = solve(xp.concatenate([x[:, :1], others], axis=1))
+    steady = x[:, :1] / (trace @ x[:, :1])
+    others = x[:, 1:] - steady * (trace @ x[:, 1:])
+    growth = xp.abs(others).max()
+    return xp.concatenate([steady, others / xp.maximum(growth, epsilon())], axis=1), growth
+
+
+@kernel
+def _check_null_vector(listed: Listed, x: Array, growth: Any) -> Array:
+    entries = listed.layout
+    products = listed.scaled()[0] * x[entries.columns]
     residual = jax.ops.segment_sum(products, entries.rows, len(x), indices_are_sorted=True)
-    return x[:, 0], first_failure(
+    return first_failure(
         unless(_is_moderate(growth), Status.NOT_UNIQUE),
-        unless(largest(scales * residual) <= 1e3 * epsilon() * largest(x[:, 0]), Status.STALLED),
+        unless(largest(residual) <= 1e3 * epsilon() * largest(x), Status.STALLED),
     )
 
 
@@ -141,8 +194,8 @@ def _check_other_parts(listed: Listed, x: Array) -> Array:
     """Return whether the parts without a population hold nothing stationary, as a `Status`.
 
     If they do, positivity splits the steady state into several on orthogonal subspaces. So they
-    need no solve if its leading eigenvector is well defined, and as a state has no share in them:
-    that state stays in one such subspace, and yet relaxes to the whole.
+    need no solve if it has a simple eigenvalue whose eigenstate has no share in them: that state
+    stays in one such subspace, and yet relaxes to the whole.
     """
     equation, space = listed.equation, listed.equation.space
     others = parts_of(_pattern(equation)) - listed.parts
@@ -157,9 +210,11 @@ def _check_other_parts(listed: Listed, x: Array) -> Array:
     if not (space.holds_operators and equation.is_real and equation.is_conservative):
         return solve()
     values, vectors = jnp.linalg.eigh(space.read(space.decode(listed.embed(x))))
-    leading = space.encode(space.promote(vectors[:, -1]))
-    outside = largest(leading - listed.embed(listed.restrict(leading)))
-    is_simple = values[-1] - values[-2] > 8 * quarter_digits() * values[-1]
+    below = jnp.diff(values, prepend=0)
+    gaps = jnp.minimum(below, jnp.append(below[1:], jnp.inf))
+    state = space.encode(space.promote(vectors[:, jnp.argmax(gaps)]))
+    outside = largest(state - listed.embed(listed.restrict(state)))
+    is_simple = gaps.max() > 4 * quarter_digits() * values[-1]
     suspect = batch_any(~is_simple | (outside > quarter_digits()))
     return jax.lax.cond(suspect, solve, lambda: jnp.int32(Status.SUCCESS))
 

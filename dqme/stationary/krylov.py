@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from dqme._failure import Status, first_failure, unless
-from dqme._precision import complex_dtype, epsilon
+from dqme._precision import complex_dtype, epsilon, solver_noise
 from dqme.linalg.basics import magnitude, probes
 from dqme.linalg.eigenproblems.eig import Decomposition
 from dqme.linalg.systems.arnoldi import KrylovOptions, length
@@ -101,7 +101,7 @@ def _only_state(system: System) -> tuple[Array, Array]:
             Status.NO_STEADY_STATE,
         ),
         unless(jnp.isfinite(x).all() & jnp.isfinite(error), Status.STALLED),
-        unless(error <= epsilon() ** (1 / 3), Status.UNRESOLVED),
+        unless(error <= solver_noise() ** 0.5, Status.UNRESOLVED),
     )
     return x / (space.trace @ x), status
 

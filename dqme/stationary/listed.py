@@ -143,8 +143,8 @@ class Listed(eqx.Module):
         """Return L x."""
         return self.restrict(self.equation.apply_coordinates(0.0, self.embed(x))) / self.unit
 
-    def factorise(self, z: ArrayLike = 0.0) -> "Factors":
-        """Decompose L − z, which may be singular."""
+    def scaled(self, z: ArrayLike = 0.0) -> tuple[Array, Array]:
+        """Return the entries of L − z with rows of unit size, and the factors of the rows."""
         _, pattern, rows, columns, _ = self.layout
         diagonal = rows == columns
         values = self.values - jax.lax.stop_gradient(z) * diagonal
@@ -152,7 +152,12 @@ class Listed(eqx.Module):
         scales = row_scales(sizes, self.smallest)
         # A shift of the size of rounding, so that no pivot is exactly zero.
         values = scales[rows] * values - 4 * epsilon() * diagonal
-        return Factors(BandedLU(pattern, values.astype(jnp.result_type(self.values, z))), scales)
+        return values.astype(jnp.result_type(self.values, z)), scales
+
+    def factorise(self, z: ArrayLike = 0.0) -> "Factors":
+        """Decompose L − z, which may be singular."""
+        values, scales = self.scaled(z)
+        return Factors(BandedLU(self.layout.pattern, values), scales)
 
 
 class Factors(NamedTuple):

@@ -18,6 +18,10 @@ class StationaryMethod(Printable):
         """Return whether it builds a dense matrix of the generator's size."""
         return True
 
+    def ahead(self, equation: Equation) -> "StationaryMethod":
+        """Return the method for this equation alone, with what can be done before compiling."""
+        return self
+
     @abc.abstractmethod
     def stationary(self, equation: Equation, initial: Array | None) -> tuple[Array, Array]:
         """Return the coordinates of the steady state, and a `Status`.

@@ -9,7 +9,7 @@ from jaxtyping import Array
 
 from dqme._compile import full_precision
 from dqme._failure import Status
-from dqme._precision import epsilon
+from dqme._precision import epsilon, solver_noise
 from dqme.linalg.basics import magnitude, one_norm
 from dqme.linalg.systems.kernels import Factored, solve
 from dqme.prepare import Equation
@@ -66,7 +66,7 @@ class Newton(StationaryMethod):
         def unsettled(state: tuple) -> Array:
             count, _, dt, distance = state
             return (count < self.max_steps) & (
-                (distance > epsilon() ** 0.75) | (dt < epsilon() ** -0.75)
+                (distance > solver_noise()) | (dt * solver_noise() < 1)
             )
 
         return jax.lax.while_loop(unsettled, step, (0, x, jnp.ones(()), jnp.ones(())))[1]

@@ -59,7 +59,7 @@ class System(eqx.Module):
             damping = _DAMPING * self.rate
             self.losses = losses.real + damping * fixed.space.trace
             damped = drift - damping / 2 * jnp.eye(drift.shape[-1])
-            decompose = functools.partial(diagonalised, slack=damping / 4)
+            decompose = functools.partial(diagonalised, distance=damping / 4)
             self.factored = jnp.vectorize(decompose, signature="(d,d)->(d),(d,d),(d,d)")(damped)
 
     def apply(self, x: Array) -> Array:

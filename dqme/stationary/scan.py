@@ -28,6 +28,12 @@ from dqme.stationary.choice import choose_scan_method, prepare_stationary, with_
 from dqme.stationary.direct import Balanced, Direct
 from dqme.stationary.method import ResolventMethod
 
+_MESSAGES = dict.fromkeys(
+    (Status.NOT_UNIQUE, Status.UNRESOLVED),
+    "The steady state is not unique there, or is approached too slowly to resolve. Leave out that "
+    "value, or call steady_state() with initial= for it.",
+)
+
 
 def steady_state_scan(
     generator: Generator | Any,
@@ -65,7 +71,7 @@ def steady_state_scan(
     check_dense_size(
         (len(values), *space.shape), "The states", "Scan fewer values in each call.", max_bytes
     )
-    slope = prepare(_commutator(operator, space), entries=equation.entries is not None)
+    slope = prepare(_commutator(operator, equation), entries=equation.entries is not None)
     equation = _with_pattern_of(equation, slope)
     chosen = choose_scan_method(method, equation, max_bytes, len(values))
     line = _Line(generator, operator, equation, slope)
@@ -73,9 +79,8 @@ def steady_state_scan(
     result, status = with_fallback(solve, chosen, method is None, equation, max_bytes)
     if not is_traced(result) and (failed := np.flatnonzero(status)).size:
         i = failed[0]
-        raise_on_failure(
-            status[i], result, context=f"The scan fails at values[{i}] = {values[i]}. "
-        )
+        context = f"The scan fails at values[{i}] = {values[i]}. "
+        raise_on_failure(status[i], result, _MESSAGES, context)
     return result
 
 
@@ -84,7 +89,12 @@ class _Commutator(Generator):
 
     hamiltonian: Array
     states: Space = eqx.field(static=True)
-    is_real = is_conservative = True
+    real: bool = eqx.field(static=True)
+    is_conservative = True
+
+    @property
+    def is_real(self) -> bool:
+        return self.real
 
     @property
     def space(self) -> Space:
@@ -95,9 +105,14 @@ class _Commutator(Generator):
         return 1j * (space.right(state, hamiltonian) - space.left(hamiltonian, state))
 
 
-def _commutator(hamiltonian: Any, space: Space) -> Generator:
-    closed = Lindblad(hamiltonian)
-    return closed if closed.space == space else _Commutator(dense(hamiltonian), space)
+def _commutator(hamiltonian: Any, equation: Equation) -> Generator:
+    closed, space = Lindblad(hamiltonian), equation.space
+    # The coordinates of another space are known to be real only if its own equation is.
+    return (
+        closed
+        if closed.space == space
+        else _Commutator(dense(hamiltonian), space, equation.is_real)
+    )
 
 
 def _with_pattern_of(equation: Equation, slope: Equation) -> Equation:
@@ -121,7 +136,7 @@ class _Line(NamedTuple):
 
     def at(self, x: Array) -> Equation:
         """Return the equation at one point."""
-        moved = prepare(self.generator + _commutator(x * self.operator, self.equation.space))
+        moved = prepare(self.generator + _commutator(x * self.operator, self.equation))
         if self.equation.entries is None or self.slope.entries is None:
             return moved
         return dataclasses.replace(moved, entries=self.equation.entries + x * self.slope.entries)

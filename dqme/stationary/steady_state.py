@@ -58,7 +58,9 @@ def steady_state(
         # A decomposition finds the kernel to rounding, where an average gathers some.
         chosen = Direct() if suits_matrix(equation, max_bytes) else chosen
     solve = functools.partial(_steady_state, equation, start)
-    state, status = with_fallback(solve, chosen, method is None, equation, max_bytes)
+    state, status = with_fallback(
+        solve, chosen.ahead(equation), method is None, equation, max_bytes
+    )
     raise_on_failure(status, state)
     return state
 

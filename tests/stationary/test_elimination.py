@@ -223,3 +223,12 @@ def test_second_derivative_of_a_scan_inside_a_loop(points):
         return np.trace(A.T @ A @ steady(hamiltonian + 0.3 * (A + A.T), jumps)).real
 
     close(jax.jit(lambda x: jax.jvp(jax.grad(total), (x,), (1.0,)))(0.0), differences(exact), 1e-7)
+
+
+def test_a_long_cavity_is_coherent_and_a_conserved_parity_is_noticed():
+    a, drive = dqme.destroy(130), 3.0
+    rho = dqme.steady_state(dqme.Lindblad(0.3 * a.T @ a + drive * (a + a.T), [a]))
+    close(dqme.expect(a, rho), -drive / (0.3 - 0.5j))
+    close(dqme.purity(rho), 1)
+    with pytest.raises(dqme.SolverError, match="not unique"):
+        dqme.steady_state(dqme.Lindblad(0 * a, [a @ a - 4 * np.eye(130)]))

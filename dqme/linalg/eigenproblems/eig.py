@@ -8,10 +8,15 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from dqme._compile import full_precision
-from dqme._precision import complex_dtype, epsilon
+from dqme._precision import complex_dtype, decomposition_error, epsilon
 from dqme.linalg.basics import magnitude, one_norm
 from dqme.linalg.eigenproblems.schur import portable_schur
 from dqme.linalg.reductions import binary_scale, largest
+
+
+def _largest_sound_condition() -> float:
+    """Return the condition of an eigenvalue that leaves it five eighths of the digits."""
+    return epsilon() ** -0.375
 
 
 class Decomposition(NamedTuple):
@@ -24,7 +29,7 @@ class Decomposition(NamedTuple):
     def is_sound(self) -> Array:
         """Return whether the vectors are far enough from parallel to leave ten digits."""
         conditions = magnitude(self.left).sum(axis=1) * magnitude(self.right).max(axis=0)
-        return jnp.all(conditions < epsilon() ** -0.375)
+        return jnp.all(conditions < _largest_sound_condition())
 
 
 def eig(matrix: Array) -> tuple[Array, Array]:
@@ -105,7 +110,7 @@ def _decompose_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple:
     values, right, left = result = decompose(*primals)
     change = left @ tangents[0] @ right
     gaps = values - values[:, None]
-    equal = magnitude(gaps) <= epsilon() ** 0.8 * one_norm(primals[0])
+    equal = magnitude(gaps) <= decomposition_error() * one_norm(primals[0])
     mixing = jnp.where(equal, 0, change / jnp.where(equal, 1, gaps))
     shifts = (equal / equal.sum(axis=1, keepdims=True)) @ change.diagonal()
     return result, Decomposition(shifts, right @ mixing, -mixing @ left)

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from dqme._precision import epsilon
+from dqme._precision import quarter_digits
 from dqme.linalg.basics import probes
 from dqme.linalg.eigenproblems.hermitian import Eigenframe, resolution, taylor_coefficients
 
@@ -40,7 +40,7 @@ def expand(f: Callable[[Array], Array], values: Array) -> tuple[Coefficients, Ar
 
 def _indistinct(value: Array, slope: Array, curvature: Array, distance: Array) -> Array:
     """Judge by f itself, since its scale (a temperature, a linewidth) is not known."""
-    tolerance, mix = epsilon() ** 0.25, probes(len(distance)) / len(distance) ** 0.5
+    tolerance, mix = quarter_digits(), probes(len(distance)) / len(distance) ** 0.5
     value = jnp.where(jnp.isinf(value), 0, value)
     size = jnp.abs(value).max(axis=(1, 2), keepdims=True)
 

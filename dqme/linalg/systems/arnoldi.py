@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from dqme._checks import as_count, as_nonnegative
-from dqme._precision import epsilon
+from dqme._precision import decomposition_error, epsilon
 from dqme._printing import Printable
 from dqme.linalg.basics import abs_squared
 
@@ -34,7 +34,7 @@ class KrylovOptions(Printable):
         max_steps: int | None = None,
     ):
         self.dimension = None if dimension is None else as_count(dimension, "dimension", 2)
-        tolerance = epsilon() ** 0.8 if tolerance is None else tolerance
+        tolerance = decomposition_error() if tolerance is None else tolerance
         self.tolerance = as_nonnegative(tolerance, "tolerance", strictly=True)
         self.max_steps = None if max_steps is None else as_count(max_steps, "max_steps")
 

@@ -80,23 +80,24 @@ class BandedLU(eqx.Module):
         arrivals = _grouped(turns, steps)
 
         def eliminate(window: Array, step: tuple) -> tuple[Array, tuple]:
-            start, places, columns, entries = step
+            start, stays, places, columns, entries = step
             lu, order = lu_factors(jax.lax.dynamic_slice_in_dim(window, start, p, axis=1))
             others = jax.lax.linalg.triangular_solve(lu[:p], lu[p:], lower=True, unit_diagonal=True)
             multipliers = jnp.concatenate([jnp.eye(p, dtype=lu.dtype), others])
             multipliers = multipliers.at[order].set(multipliers, unique_indices=True, **_UNCHECKED)
             chosen = order[:p]
             rows = _take(window, chosen)
-            window = jnp.where(jnp.arange(width) // p == start // p, 0, window - multipliers @ rows)
+            window = (window - multipliers @ rows) * stays
             window = window.at[_take(chosen, places), columns].add(entries, **_UNCHECKED)
             return window, (chosen, multipliers, rows, lu[:p])
 
+        stays = (jnp.arange(width) // p != shape.starts[:, None] // p).astype(values.real.dtype)
         first = np.flatnonzero(turns < 0)
         window = jnp.zeros((height, width), values.dtype)
         window = window.at[rows[first], columns[first] % width].add(values[first])
         tables = (np.append(i, 0).astype(np.int32)[arrivals] for i in (places, columns % width))
         _, factors = jax.lax.scan(
-            eliminate, window, (shape.starts, *tables, _take(values, arrivals))
+            eliminate, window, (shape.starts, stays, *tables, _take(values, arrivals))
         )
         self.pattern, (self.chosen, self.multipliers, self.rows, self.pivots) = pattern, factors
 

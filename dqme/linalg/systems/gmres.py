@@ -13,7 +13,7 @@ from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array
 
 from dqme._compile import full_precision
-from dqme._precision import epsilon
+from dqme._precision import epsilon, integration_error
 from dqme.linalg.loops import batch_any
 from dqme.linalg.systems.arnoldi import (
     KrylovOptions,
@@ -57,7 +57,7 @@ def gmres(apply: Linear, rhs: Array, inverse: Linear, norm: Array, options: Kryl
 
     def solved(x: Array, residual: Array) -> Array:
         # Rounding in the product sets a floor. A floor near 1 means a singular system.
-        floor = jnp.minimum(4 * epsilon() * norm * length(x), epsilon() ** 0.4)
+        floor = jnp.minimum(4 * epsilon() * norm * length(x), integration_error())
         return length(residual) <= options.tolerance + floor
 
     def unfinished(state: tuple) -> Array:

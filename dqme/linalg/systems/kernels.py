@@ -8,14 +8,14 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
 from dqme._compile import full_precision
-from dqme._precision import epsilon
+from dqme._precision import decomposition_error, epsilon
 from dqme.linalg.basics import adjoint, magnitude, probes
 from dqme.linalg.reductions import largest
 
 
 def largest_condition() -> float:
     """Return the condition number past which a matrix counts as singular (3e12 in double)."""
-    return epsilon() ** -0.8
+    return 1 / decomposition_error()
 
 
 def null_threshold() -> float:

@@ -28,12 +28,12 @@ class Lyapunov(NamedTuple):
         return sandwiched(x if jnp.iscomplexobj(rhs) else x.real, right[None], right[None])
 
 
-def diagonalised(k: Array, slack: Array) -> Lyapunov:
-    """Decompose a matrix within about `slack` of K.
+def diagonalised(k: Array, distance: Array) -> Lyapunov:
+    """Decompose a matrix within about `distance` of K.
 
     The eigenvectors of a driven, damped oscillator are parallel to working precision. Those of a
     generic neighbour are not, and it serves a preconditioner as well.
     """
     d = len(k)
-    values, right = eig(k + slack / (2 * d**0.5) * probes(d, d))
+    values, right = eig(k + distance / (2 * d**0.5) * probes(d, d))
     return Lyapunov(values, right, jnp.linalg.inv(right))

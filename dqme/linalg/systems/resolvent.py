@@ -15,7 +15,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike
 
 from dqme._compile import full_precision
-from dqme._precision import epsilon
+from dqme._precision import decomposition_error
 from dqme.linalg.basics import adjoint, diagonal, one_norm
 from dqme.linalg.eigenproblems.schur import lapack_schur, portable_schur
 from dqme.linalg.reductions import binary_scale, every
@@ -55,7 +55,7 @@ def _transfer(
     else:
         values = jnp.einsum("mrn,nmf->mrf", rows @ u, x.reshape(-1, *z.shape))
     # Both diagonal entries of a 2 × 2 block are the real part of its eigenvalues.
-    return values, every(diagonal(t).real <= epsilon() ** 0.8 * norm)
+    return values, every(diagonal(t).real <= decomposition_error() * norm)
 
 
 @jax.custom_jvp
