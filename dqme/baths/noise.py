@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from dqme._closure import Closure
+from dqme._closure import Closure, snapshot
 from dqme._failure import nan_unless
 from dqme._printing import describe
 from dqme.baths.correlated import Correlated, is_positive
@@ -101,8 +101,8 @@ def _shift(spectrum: Closure, frequencies: Array) -> Array:
     return principal_value(functools.partial(_sample, spectrum), frequencies, kinks) / (2 * jnp.pi)
 
 
-def as_noise(spectra: SpectraLike, count: int) -> Noise:
-    """Return the noise on `count` couplings, checked."""
+def as_noise(spectra: SpectraLike, count: int, *, fixed: bool = False) -> Noise:
+    """Return the noise on `count` couplings, checked, and if `fixed` as a snapshot."""
     mixing = None
     shape: tuple[int, ...] = ()
     if isinstance(spectra, Correlated):
@@ -125,9 +125,10 @@ def as_noise(spectra: SpectraLike, count: int) -> Noise:
     else:
         functions = {"spectra": Closure(spectra, name="spectra")}  # type: ignore[arg-type]
 
+    functions = snapshot(functions) if fixed else functions
     for _, run in itertools.groupby(functions.items(), lambda item: _kind(item[1])):
         name, function = next(run)
-        found = jax.eval_shape(lambda f: f(jnp.zeros(())), function)
+        found = jax.eval_shape(_at_zero, snapshot(function))
         if found.shape != shape or (not shape and jnp.issubdtype(found.dtype, jnp.complexfloating)):
             raise ValueError(
                 f"{name} returns {found.dtype} of shape {found.shape} at one frequency, but must "
@@ -135,6 +136,10 @@ def as_noise(spectra: SpectraLike, count: int) -> Noise:
                 "Cross spectra go in baths.Correlated."
             )
     return Noise(tuple(functions.values()), mixing, bool(shape))
+
+
+def _at_zero(spectrum: Closure) -> Array:
+    return spectrum(jnp.zeros(()))
 
 
 def _kind(function: Closure) -> Any:

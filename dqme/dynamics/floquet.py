@@ -16,6 +16,9 @@ from dqme.linalg.exponentials.semigroup import powers
 from dqme.prepare import Equation
 from dqme.signals.periodic import has_period
 
+# The error of a step, where a power of the propagator will multiply it.
+_POWER_TOLERANCE = 1e-14
+
 
 class Floquet(Method):
     """The propagator of one period, raised to powers: a million periods cost as much as a few.
@@ -43,19 +46,25 @@ class Floquet(Method):
         reached = offset + jnp.append(rest, period)
         wraps = reached > period
         legs = jnp.stack([jnp.where(wraps, period, reached), jnp.where(wraps, reached - period, 0)])
-        maps, status, steps = jax.vmap(
-            lambda t0, times: within_period(equation, identity, t0, times)
-        )(jnp.stack([offset, 0]), legs)
-        maps = maps[1] @ maps[0]
+        # In turn, not as a batch: together the legs are one period long, and one is often empty.
+        (ending, starting), status, steps = jax.lax.map(
+            lambda leg: within_period(equation, identity, *leg), (jnp.stack([offset, 0]), legs)
+        )
         restore = equation.projection()
+        increment = restore(starting[-1] @ ending[-1] - identity)
         stacked = jnp.repeat(x[:, None], len(whole), axis=1)
-        states = maps[:-1] @ powers(restore(maps[-1] - identity), stacked, whole, restore).swapaxes(
-            0, 1
-        )
-        status = first_failure(
-            unless(has_period(equation, period), Status.NOT_PERIODIC), status.max()
-        )
+        states = powers(increment, stacked, whole, restore).swapaxes(0, 1)
+        states = starting[:-1] @ (ending[:-1] @ states)
+        status = first_failure(period_status(equation, period), status.max())
         return Solution(states if rows is None else rows @ states, states[-1], status, steps.sum())
+
+
+def period_status(tree: Any, period: Array) -> Array:
+    """Return whether this is a period of all the signals in `tree`, as a `Status`."""
+    return first_failure(
+        unless(period > 0, Status.INVALID_PERIOD),
+        unless(has_period(tree, period), Status.NOT_PERIODIC),
+    )
 
 
 def split_periods(times: Array, period: Array) -> tuple[Array, Array]:
@@ -66,9 +75,11 @@ def split_periods(times: Array, period: Array) -> tuple[Array, Array]:
     return whole, rest + jax.lax.stop_gradient(jnp.clip(rest, 0, period) - rest)
 
 
-def within_period(equation: Equation, x: Array, t0: Any, times: Array) -> tuple[Array, ...]:
-    """Return `x` at times in any order as accurately as powers need, a `Status` and the steps."""
-    method = Taylor(1e-14) if equation.is_affine else Adaptive(1e-13)
+def within_period(
+    equation: Equation, x: Array, t0: Any, times: Array, tolerance: float | None = _POWER_TOLERANCE
+) -> tuple[Array, ...]:
+    """Return `x` at times in any order, a `Status` and the steps."""
+    method = Taylor(tolerance) if equation.is_affine else Adaptive(1e-13)
     order = jnp.argsort(jax.lax.stop_gradient(times))
     solution = method.propagate(equation, x, TimeGrid(times[order], jnp.asarray(t0), False), None)
     return (

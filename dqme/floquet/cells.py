@@ -1,7 +1,8 @@
 """A period cut into cells of Gauss points, on which every signal is smooth."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -16,10 +17,11 @@ _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(ORDER)
 _TO_CHEBYSHEV = np.linalg.inv(np.polynomial.chebyshev.chebvander(_NODES, ORDER - 1))
 
 
-class Cells(NamedTuple):
-    """The `bounds` of the cells, as fractions of the period."""
+class Cells(eqx.Module):
+    """The `bounds` of the cells, as fractions of the period, and whether they are even."""
 
     bounds: Array
+    is_even: bool = eqx.field(static=True)
 
     @property
     def phases(self) -> Array:
@@ -31,15 +33,23 @@ class Cells(NamedTuple):
         """Their weights, which sum to 1."""
         return jnp.diff(self.bounds)[:, None] * _WEIGHTS / 2
 
-    def fourier(self, values: Array, orders: Any) -> Array:
-        """Return the averages of `values`, shape (cells, ORDER, ...), times exp(−i n ω t)."""
-        waves = jnp.exp(-2j * jnp.pi * orders[:, None, None] * self.phases)
-        return jnp.tensordot(waves * self.weights, values, 2)
+    def fourier(self, values: Array, highest: int) -> Array:
+        """Return the harmonics up to ±`highest` of `values`, shape (cells, ORDER, ...)."""
+        orders, cells = np.arange(-highest, highest + 1), slice(1 if self.is_even else None)
+        waves = jnp.exp(-2j * jnp.pi * orders[:, None, None] * self.phases[cells])
+        waves *= self.weights[cells]
+        if not self.is_even:
+            return jnp.tensordot(waves, values, 2)
+        # Each Gauss point recurs on an even grid.
+        transforms = jnp.fft.fft(values, axis=0)[orders % len(values)]
+        return jnp.einsum("nq,nq...->n...", waves[:, 0], transforms)
 
-    def resolves(self, values: Array) -> Array:
-        """Return whether polynomials on the cells represent `values`."""
-        tails = magnitude(polynomials(values)[:, -2:]).reshape(len(values), -1).max(axis=1)
-        return tails @ jnp.diff(self.bounds) <= epsilon() ** 0.45 * magnitude(values).max()
+    def interpolation_error(self, values: Array) -> Array:
+        """Return by how much polynomials on the cells miss `values`, relative to the largest."""
+        tails = magnitude(jnp.tensordot(_TO_CHEBYSHEV[-2:], values, (1, 1)))
+        tails = tails.reshape(2, len(values), -1).max(axis=(0, 2))
+        size = magnitude(values).max()
+        return tails @ jnp.diff(self.bounds) / jnp.where(size > 0, size, 1)
 
     def interpolate(self, coefficients: Array, phase: Array) -> Array:
         """Evaluate the result of `polynomials` at one fraction of the period."""
@@ -52,6 +62,11 @@ class Cells(NamedTuple):
             lambda t, _: ((t[1], 2 * x * t[1] - t[0]), t[0]), (jnp.ones_like(x), x), length=ORDER
         )[1]
         return jnp.tensordot(terms, coefficients[cell], 1)
+
+
+def fit_tolerance() -> float:
+    """Return the `interpolation_error` past which values are refused: 9e-8 in double."""
+    return epsilon() ** 0.45
 
 
 def polynomials(values: Array) -> Array:
@@ -67,4 +82,4 @@ def cut_period(tree: Any, period: Array, count: int) -> Cells:
     even = np.linspace(0, 1, count + 1)
     taken = (jnp.abs(even[:, None] - jax.lax.stop_gradient(edges)) < 1e-3 / count).any(axis=1)
     even = even + jnp.where(taken & (even > 0) & (even < 1), 0.1 / count, 0)
-    return Cells(jnp.sort(jnp.concatenate([even, edges])))
+    return Cells(jnp.sort(jnp.concatenate([even, edges])), is_even=not len(edges))

@@ -9,19 +9,25 @@ from jaxtyping import Array, ArrayLike, Float, Inexact
 
 from dqme._checks import as_nonnegative, as_real
 from dqme._compile import kernel
-from dqme._failure import Status, first_failure, nan_unless, raise_on_failure, unless
+from dqme._failure import Status, first_failure, is_traced, nan_unless, raise_on_failure, unless
 from dqme._limits import MAX_BYTES
-from dqme._precision import epsilon
-from dqme.dynamics.floquet import split_periods, within_period
+from dqme._precision import epsilon, half_digits
+from dqme.dynamics.floquet import period_status, split_periods, within_period
 from dqme.generators.base import Generator, check_has_matrix
 from dqme.generators.lindblad import as_open_generator
 from dqme.generators.spaces import Populations
 from dqme.linalg.basics import magnitude, probes
 from dqme.linalg.products.forms import Dense, Form, Transposed, Vectors
+from dqme.linalg.systems.arnoldi import KrylovOptions
+from dqme.linalg.systems.gmres import gmres
 from dqme.linalg.systems.kernels import border, solve
 from dqme.prepare import Equation, prepare
 from dqme.prepare.equation import Operators
-from dqme.signals.periodic import has_period
+
+# Past this many coordinates, an iteration takes far fewer states over a period than a matrix has.
+_LARGEST_DIRECT_SIZE = 256
+# The rounding units that a state gathers in a period.
+_PERIOD_ROUNDING = 100
 
 
 def periodic_steady_state(
@@ -34,7 +40,7 @@ def periodic_steady_state(
     """Return the limit cycle of a periodic generator at `times`, or its average over a period.
 
     It is the fixed point of one period's propagator, so no transient is waited for. That
-    matrix may take `max_bytes`.
+    matrix may take `max_bytes`. For a large system, a plain call first tries GMRES without it.
 
     Raises:
         SolverError: If it is not unique, which includes a decay of under 1e-9 in a period.
@@ -48,10 +54,19 @@ def periodic_steady_state(
         as_open_generator(generator),
         as_nonnegative(period, "period", strictly=True),
     )
-    check_has_matrix(generator.is_linear, generator.space.size, max_bytes)
-    equation = prepare(generator, columns=generator.space.size, max_bytes=max_bytes)
-    times = None if times is None else as_real(times, "times")
-    state, status = _limit_cycle(dataclasses.replace(equation, source=None), period, times)
+    size, times = generator.space.size, None if times is None else as_real(times, "times")
+    check_has_matrix(generator.is_linear, size, max_bytes)
+
+    def prepared(columns: int) -> Equation:
+        equation = prepare(generator, columns=columns, max_bytes=max_bytes)
+        return dataclasses.replace(equation, source=None)
+
+    is_large = size > _LARGEST_DIRECT_SIZE and generator.is_conservative
+    if is_large and not is_traced(generator, period, times):
+        state, solved = _by_shooting(prepared(2), period, times)
+        if not is_traced(solved) and solved:
+            return state
+    state, status = _limit_cycle(prepared(size), period, times)
     raise_on_failure(status, state, {Status.NOT_UNIQUE: _NOT_UNIQUE})
     return state
 
@@ -99,8 +114,14 @@ class _Integrating(Form):
         return _Integrating(self.inner.map(lambda form: form.at(t)), self.rate)
 
 
-def _averaged(equation: Equation, period: Array) -> tuple[Array, Array, Array]:
-    """Return the propagator of one period, its average over that period, and a `Status`."""
+def _follow(
+    equation: Equation, x: Array, period: Array, times: Array | None
+) -> tuple[Array, Array, Array]:
+    """Return the columns `x` after a period, at `times` or on average, and a `Status`."""
+    if times is not None:
+        within = jnp.append(split_periods(times.reshape(-1), period)[1], period)
+        found, status, _ = within_period(equation, x, 0.0, within)
+        return found[-1], found[:-1].reshape(times.shape + x.shape), status
     size = equation.real_size
     both = dataclasses.replace(
         equation,
@@ -109,21 +130,43 @@ def _averaged(equation: Equation, period: Array) -> tuple[Array, Array, Array]:
         is_real=True,
         is_conservative=False,
     )
-    found, status, _ = within_period(both, jnp.eye(2 * size, equation.size), 0.0, period[None])
+    start = jnp.pad(equation.to_real(x), [(0, size), (0, 0)])
+    found, status, _ = within_period(both, start, 0.0, period[None])
     return equation.from_real(found[0, :size]), equation.from_real(found[0, size:]), status
+
+
+def _largest_growth() -> float:
+    """Return the inverse of the slowest decay in a period that can be told from none."""
+    return epsilon() ** -0.6
+
+
+@kernel
+def _by_shooting(equation: Equation, period: Array, times: Array | None) -> tuple[Array, Array]:
+    """Return the cycle by GMRES, without derivatives, and whether it was found and is unique."""
+    space, n = equation.space, equation.size
+    mixed = jnp.asarray(space.trace / space.trace.sum(), float if equation.is_real else complex)
+
+    def defect(x: Array) -> Array:
+        later = within_period(equation, x[:, None], 0.0, period[None])[0][0, :, 0]
+        return x - later + mixed * (space.trace @ x)
+
+    def inverse(rhs: Array) -> Array:
+        options = KrylovOptions(n // 2, max_steps=1)
+        return gmres(defect, rhs, lambda x: x, jnp.asarray(_PERIOD_ROUNDING), options)
+
+    # A generic right-hand side has a solution only if no second cycle exists.
+    x, response = jax.vmap(inverse)(jnp.stack([mixed, probes(n)]))
+    _, cycle, status = _follow(equation, x[:, None], period, times)
+    solved = first_failure(period_status(equation, period), status) == Status.SUCCESS
+    unique = magnitude(response).max() < _largest_growth()
+    return space.read(space.decode(cycle[..., 0])), solved & unique
 
 
 @kernel
 def _limit_cycle(equation: Equation, period: Array, times: Array | None) -> tuple[Array, Array]:
     space, n = equation.space, equation.size
     identity = jnp.eye(n) if equation.is_real else jnp.eye(n) + 0j
-    if times is None:
-        monodromy, maps, status = _averaged(equation, period)
-    else:
-        within = jnp.append(split_periods(times.reshape(-1), period)[1], period)
-        every, status, _ = within_period(equation, identity, 0.0, within)
-        monodromy, maps = every[-1], every[:-1].reshape(*times.shape, n, n)
-
+    monodromy, maps, status = _follow(equation, identity, period, times)
     change = monodromy - identity
     system, rhs = border(change, space.trace)
     x, regular = solve(system, rhs)
@@ -132,11 +175,10 @@ def _limit_cycle(equation: Equation, period: Array, times: Array | None) -> tupl
         jnp.linalg.solve(jax.lax.stop_gradient(system), probes(n, 3) + 0 * rhs[:, None])
     ).max()
     status = first_failure(
-        unless(period > 0, Status.INVALID_PERIOD),
-        unless(has_period(equation, period), Status.NOT_PERIODIC),
+        period_status(equation, period),
         status,
         unless(jnp.isfinite(change).all(), Status.NOT_FINITE),
-        unless(magnitude(space.trace @ change).max() <= epsilon() ** 0.5, Status.NO_STEADY_STATE),
-        unless(regular & (growth < epsilon() ** -0.6), Status.NOT_UNIQUE),
+        unless(magnitude(space.trace @ change).max() <= half_digits(), Status.NO_STEADY_STATE),
+        unless(regular & (growth < _largest_growth()), Status.NOT_UNIQUE),
     )
     return space.read(space.decode(nan_unless(status == Status.SUCCESS, maps @ x))), status

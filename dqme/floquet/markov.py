@@ -11,15 +11,13 @@ from dqme._compile import kernel
 from dqme._failure import Status, first_failure, nan_unless, raise_on_failure, unless
 from dqme.baths.noise import Noise, SpectraLike, as_noise
 from dqme.dynamics.floquet import split_periods
-from dqme.floquet.cells import Cells, polynomials
-from dqme.floquet.period import as_periodic, phase_tolerance
-from dqme.floquet.sampled import DEFAULT_SIDEBANDS, sample_states
+from dqme.floquet.cells import Cells
+from dqme.floquet.modes import as_periodic, phase_tolerance
+from dqme.floquet.sampled import DEFAULT_SIDEBANDS, Sampled, sample_period
 from dqme.generators.base import Frame, Generator, check_has_matrix
 from dqme.generators.explicit import Matrix
 from dqme.generators.hamiltonians import as_couplings
 from dqme.generators.lindblad import Lindblad
-from dqme.generators.redfield.secular import Secular
-from dqme.generators.sandwich import Factors
 from dqme.generators.spaces import DensityMatrices, Space
 from dqme.linalg.basics import adjoint, one
 from dqme.signals import Harmonic, Signal
@@ -37,7 +35,8 @@ class FloquetMarkov(Generator):
         period: Its period.
         couplings: Hermitian operators, as for `Redfield`.
         spectra: Their spectra, as for `Redfield`.
-        sidebands: The largest $|n|$. Too few are an error.
+        sidebands: The largest $|n|$. Too few are an error. A plain call keeps only those that the
+            drive needs.
 
     >>> H = dqme.sigmaz() / 2 + dqme.signals.Harmonic(0.2, 1.0) * dqme.sigmax()
     >>> qubit = dqme.FloquetMarkov(H, 2 * jnp.pi, [dqme.sigmax()], dqme.baths.White(0.01))
@@ -47,7 +46,8 @@ class FloquetMarkov(Generator):
 
     coherent: Generator
     modes: "_Modes"
-    relaxation: Array
+    in_frame: Array
+    """The constant matrix of the equation in the frame of `modes`."""
     clock: Signal
     """Tells solvers how fast the equation turns with the modes, even where H is constant."""
 
@@ -60,14 +60,15 @@ class FloquetMarkov(Generator):
         *,
         sidebands: int = DEFAULT_SIDEBANDS,
     ):
-        equation, period = as_periodic(hamiltonian, period)
+        closed, period = as_periodic(hamiltonian, period)
         self.coherent = Lindblad(hamiltonian)
         check_has_matrix(True, self.coherent.space.size)
-        operators = as_couplings(couplings, equation.hamiltonian)
-        noise = as_noise(spectra, len(operators))
-        parts, status = _build(equation, period, operators, noise, sidebands)
+        operators = as_couplings(couplings, closed.hamiltonian)
+        noise = as_noise(spectra, len(operators), fixed=True)
+        sampled = sample_period(_elements, operators, closed, period, sidebands)
+        parts, status = _build(sampled, period, noise)
         raise_on_failure(status, parts)
-        self.modes, self.relaxation = parts
+        self.modes, self.in_frame = parts
         self.clock = Harmonic(1, 2 * jnp.pi / period)
 
     @property
@@ -98,37 +99,38 @@ class FloquetMarkov(Generator):
     def build_matrix(self, t: Array) -> Array:
         states = self.modes.at(t)
         frame = jnp.kron(states.conj(), states)
-        return self.coherent.build_matrix(t) + frame @ self.relaxation @ adjoint(frame)
+        relaxation = self.in_frame - _both_sides(-1j * self.modes.remainder)
+        return self.coherent.build_matrix(t) + frame @ relaxation @ adjoint(frame)
 
     def comoving(self) -> tuple[Generator, Frame]:
-        return Matrix(self.relaxation, one(), self.space, real=True, conservative=True), self.modes
+        return Matrix(self.in_frame, one(), self.space, real=True, conservative=True), self.modes
 
 
 class _Modes(Frame):
-    """The frame of the Floquet states, which are polynomials on the `cells` of one period."""
+    """The frame of the Floquet states. Their `modes` are polynomials on the `cells` of a period.
+
+    The angle by which each turns in a period has no derivative, so that the secular terms stay
+    periodic when a parameter moves. That derivative is in `remainder`, the Hamiltonian that is
+    left in the frame, whose value is zero.
+    """
 
     period: Array
     quasi_energies: Array
     cells: Cells
-    states: Array
-    mixing: Array
-    """Zero, with the derivative of what a period does among states of equal quasi-energy."""
+    modes: Array
+    remainder: Array
 
     def at(self, t: Array) -> Array:
         """Return the states as columns."""
-        whole, rest = split_periods(t, self.period)
-        states = self.cells.interpolate(self.states, rest / self.period)
-        return states * jnp.exp(-1j * self.quasi_energies * (whole * self.period))
+        modes = self.cells.interpolate(self.modes, split_periods(t, self.period)[1] / self.period)
+        angles = jax.lax.stop_gradient(self.quasi_energies * self.period)
+        return modes * jnp.exp(-1j * angles * (t / self.period))
 
     def enter(self, t0: Array, x: Array) -> Array:
-        return _rotated(adjoint(self._solutions(t0)), x)
+        return _rotated(adjoint(self.at(t0)), x)
 
     def leave(self, t0: Array, t: Array, x: Array) -> Array:
-        return _rotated(self._solutions(t), x)
-
-    def _solutions(self, t: Array) -> Array:
-        states, turn = self.at(t), split_periods(t, self.period)[0] * self.mixing
-        return states + (states + states @ turn / 2) @ turn
+        return _rotated(self.at(t), x)
 
 
 def _rotated(unitary: Array, x: Array) -> Array:
@@ -137,46 +139,53 @@ def _rotated(unitary: Array, x: Array) -> Array:
     return turned if jnp.iscomplexobj(x) else turned.real
 
 
+def _folded_gaps(energies: Array, period: Array) -> tuple[Array, Array]:
+    """Return the frequency of each transition less −1, 0 or 1 drive quanta, and that number."""
+    gaps, frequency = energies - energies[:, None], 2 * jnp.pi / period
+    # The fold is off centre, where no symmetry puts a gap.
+    quanta = jnp.round(jax.lax.stop_gradient(gaps / frequency) + 0.0309)
+    gaps -= frequency * quanta
+    return gaps - jax.lax.stop_gradient(jnp.where(_is_zero(gaps, period), gaps, 0)), quanta
+
+
+def _is_zero(frequencies: Array, period: Array) -> Array:
+    return jnp.abs(frequencies * period) <= 2 * phase_tolerance()
+
+
+def _elements(
+    couplings: Array, modes: Array, energies: Array, period: Array, phases: Array
+) -> Array:
+    """Return the couplings between the modes, with the quanta that the gaps have lost."""
+    elements = jnp.einsum("cqia,mij,cqjb->cqmab", modes.conj(), couplings, modes)
+    quanta = jnp.arange(-1, 2)
+    chosen = _folded_gaps(energies, period)[1] == quanta[:, None, None, None]
+    return elements * jnp.tensordot(jnp.exp(-2j * jnp.pi * phases[..., None] * quanta), chosen, 1)
+
+
+def _both_sides(k: Array) -> Array:
+    """Return the matrix of K ρ + ρ K†."""
+    return jnp.kron(jnp.eye(len(k)), k) + jnp.kron(k.conj(), jnp.eye(len(k)))
+
+
+def _dissipator(weighted: Array, lowering: Array, secular: Array) -> Array:
+    """Return the matrix of Σ (W ρ L† − L† W ρ) + h.c., for the `secular` pairs of transitions."""
+    pairs = jnp.where(secular, jnp.tensordot(weighted, lowering.conj(), (0, 0)), 0)
+    gains = pairs.transpose(2, 0, 3, 1) + pairs.conj().transpose(0, 2, 1, 3)
+    return gains.reshape(len(secular) ** 2, -1) - _both_sides(jnp.einsum("cbca->ab", pairs))
+
+
 @kernel
-def _build(
-    equation: Generator, period: Array, couplings: Array, noise: Noise, sidebands: int
-) -> tuple[tuple, Array]:
-    """Return the Floquet states, and the constant dissipator in the frame that moves with them."""
-    sampled, frequency = sample_states(equation, period, sidebands), 2 * jnp.pi / period
-    energies, d, tolerance = (
-        sampled.quasi_energies,
-        len(couplings[0]),
-        2 * phase_tolerance() / period,
-    )
-    # Gaps that differ by ω are one family. The fold is off centre, where no symmetry puts a gap.
-    gaps = energies - energies[:, None]
-    gaps -= frequency * jnp.round(jax.lax.stop_gradient(gaps / frequency) + 0.0309)
-    gaps -= jax.lax.stop_gradient(jnp.where(jnp.abs(gaps) <= tolerance, gaps, 0))
+def _build(sampled: Sampled, period: Array, noise: Noise) -> tuple[tuple[_Modes, Array], Array]:
+    """Return the Floquet states, and the constant equation in the frame that moves with them."""
+    energies, cells, modes, mixing, lowering, status = sampled
+    gaps, d = _folded_gaps(energies, period)[0], len(energies)
+    weights = noise.half_transform(gaps - sampled.frequencies(period), False)
+    weighted = jax.vmap(noise.weigh, (1, 0))(weights, lowering)
+    secular = _is_zero(gaps[:, :, None, None] - gaps, period)
+    relaxation = _dissipator(weighted.reshape(-1, d, d), lowering.reshape(-1, d, d), secular)
+    status = first_failure(status, unless(jnp.isfinite(relaxation).all(), Status.NOT_FINITE))
 
-    states, times = sampled.states[:, :, None], period * sampled.cells.phases[..., None, None, None]
-    lowering, whole = sampled.harmonics(
-        adjoint(states) @ couplings @ states * jnp.exp(1j * gaps * times)
-    )
-    weights = noise.half_transform(gaps - frequency * sampled.orders[:, None, None], False)
-    weighted = jax.vmap(noise.weigh, (1, 0))(weights, lowering).reshape(-1, d, d)
-    lowering = lowering.reshape(-1, d, d)
-    k = -jnp.einsum("mca,mcb->ab", lowering.conj(), weighted)
-    factors = Factors(
-        k, jnp.concatenate([weighted, lowering]), jnp.concatenate([lowering, weighted])
-    )
-    relaxation = Secular(factors, jnp.eye(d), gaps, tolerance).build_matrix(period)
-
-    status = first_failure(
-        sampled.status, whole, unless(jnp.isfinite(relaxation).all(), Status.NOT_FINITE)
-    )
-    relaxation = nan_unless(status == Status.SUCCESS, relaxation)
-    states = polynomials(sampled.states)
-    first, last = (sampled.cells.interpolate(states, phase) for phase in jnp.array([0.0, 1.0]))
-    phases = jnp.exp(1j * energies * period)
-    step = phases[:, None] * (adjoint(first) @ last)
-    equal = (jnp.abs(phases - phases[:, None]) <= tolerance * period) & (1 - jnp.eye(d) > 0)
-    mixing = (
-        jnp.where(equal | equal.any(axis=0) * jnp.eye(d, dtype=bool), step - adjoint(step), 0) / 2
-    )
-    modes = _Modes(period, energies, sampled.cells, states, mixing - jax.lax.stop_gradient(mixing))
-    return (modes, relaxation), status
+    angles = energies * period
+    remainder = mixing + jnp.diag(angles - jax.lax.stop_gradient(angles)) / period
+    in_frame = nan_unless(status == Status.SUCCESS, relaxation + _both_sides(-1j * remainder))
+    return (_Modes(period, energies, cells, modes, remainder), in_frame), status

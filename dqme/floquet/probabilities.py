@@ -10,15 +10,18 @@ from jaxtyping import Array, ArrayLike, Complex, Float
 from dqme._checks import as_grid
 from dqme._compile import kernel
 from dqme._failure import Status, first_failure, is_traced, nan_unless, raise_on_failure, unless
-from dqme._precision import epsilon
-from dqme.floquet.period import as_periodic, integrate_period, phase_tolerance
-from dqme.floquet.sampled import DEFAULT_SIDEBANDS, sample_states
+from dqme._precision import half_digits
+from dqme.dynamics.averages import average_projectors
+from dqme.dynamics.floquet import period_status
+from dqme.floquet.modes import as_periodic, mixed, phase_tolerance
+from dqme.floquet.sampled import DEFAULT_SIDEBANDS, Sampled, sample_period
 from dqme.floquet.shirley import as_harmonics, ladder
-from dqme.generators.base import Generator
+from dqme.generators.closed import Schrodinger
 from dqme.linalg.basics import abs_squared, adjoint, hermitian_part, magnitude
 from dqme.linalg.eigenproblems.hermitian import diagonalise, eigenframe, follow_frame
-from dqme.linalg.exponentials.unitary import unitary_frame
+from dqme.linalg.eigenproblems.unitary import unitary_frame
 from dqme.operators.convert import as_operator
+from dqme.prepare import prepare
 
 # The population that Shirley's matrix may lose to the harmonics that it leaves out.
 _LARGEST_LEAK = 1e-6
@@ -42,80 +45,79 @@ def transition_probabilities(
         times: The durations. Without them, the probability is averaged over time too.
         harmonics: Use Shirley's matrix with this many harmonics on each side, in place of
             d × d propagators. Too few are an error.
-        sidebands: With `times`, the harmonics kept in the Floquet modes. Too few are an error.
+        sidebands: With `times`, the most harmonics kept in the modes. Too few are an error.
 
     >>> H = 0.75 * dqme.sigmaz() + dqme.signals.Harmonic(0.01, 1.5) * dqme.sigmax()
     >>> print(dqme.transition_probabilities(H, 2 * jnp.pi / 1.5).round(3))
     [[0.5 0.5]
      [0.5 0.5]]
     """
-    equation, period = as_periodic(hamiltonian, period)
-    columns = _as_basis(basis, equation)
+    generator, period = as_periodic(hamiltonian, period)
+    columns = _as_basis(basis, generator)
     durations = None if times is None else as_grid(times, "times")
     if harmonics is not None:
         result, status = _by_shirley(
-            equation, period, columns, durations, as_harmonics(harmonics, equation)
+            generator, period, columns, durations, as_harmonics(harmonics, generator)
         )
     elif durations is None:
-        result, status = _averaged(equation, period, columns)
+        result, status = _averaged(generator, period, columns)
     else:
-        result, status = _in_time(equation, period, columns, durations, sidebands)
+        sampled = sample_period(_coherences, columns, generator, period, sidebands)
+        result, status = _in_time(sampled, period, durations), sampled.status
     raise_on_failure(status, result)
     return result
 
 
-def _as_basis(value: Any, equation: Generator) -> Any:
-    identity = np.eye(equation.space.size)
+def _as_basis(value: Any, generator: Schrodinger) -> Any:
+    identity = np.eye(generator.space.size)
     if value is None:
         return identity
-    basis = equation.space.fitting(as_operator(value, "basis"), "basis")
+    basis = generator.space.fitting(as_operator(value, "basis"), "basis")
     if is_traced(basis):
         overlaps = jnp.matmul(adjoint(basis), basis, precision="highest")
-        return nan_unless(magnitude(overlaps - identity).max() <= epsilon() ** 0.5, basis)
-    if np.abs(adjoint(basis) @ basis - identity).max() > epsilon() ** 0.5:
+        return nan_unless(magnitude(overlaps - identity).max() <= half_digits(), basis)
+    if np.abs(adjoint(basis) @ basis - identity).max() > half_digits():
         raise ValueError("basis is not unitary: its columns must be orthonormal states.")
     return basis
 
 
 @kernel
-def _averaged(equation: Generator, period: Array, basis: Array) -> tuple[Array, Array]:
-    result = integrate_period(equation, period, basis=basis)
-    _, modes, equal = unitary_frame(result.monodromy, phase_tolerance())
-    assert result.averages is not None
+def _averaged(generator: Schrodinger, period: Array, basis: Array) -> tuple[Array, Array]:
+    monodromy, averages, status = average_projectors(prepare(generator), period, basis)
+    status = first_failure(period_status(generator, period), status)
+    _, modes, equal = unitary_frame(monodromy, phase_tolerance())
     # Over a long time, only pairs of modes with equal quasi-energy keep their coherence.
-    overlaps = jnp.where(equal, adjoint(modes) @ result.averages @ modes, 0)
+    overlaps = jnp.where(equal, adjoint(modes) @ averages @ modes, 0)
     probabilities = jnp.einsum("bjk,ajk->ba", overlaps, overlaps.conj()).real
-    return nan_unless(result.status == Status.SUCCESS, probabilities), result.status
+    return nan_unless(status == Status.SUCCESS, probabilities), status
+
+
+def _coherences(basis: Array, modes: Array, *_: Array) -> Array:
+    """Return ⟨b|φ_j⟩⟨φ_k|b⟩."""
+    modes = adjoint(basis) @ modes
+    return modes[..., :, None] * modes[..., None, :].conj()
 
 
 @kernel
-def _in_time(
-    equation: Generator, period: Array, basis: Array, times: Array, sidebands: int
-) -> tuple[Array, Array]:
-    sampled = sample_states(equation, period, sidebands)
-    energies, phases = sampled.quasi_energies, sampled.cells.phases[..., None, None]
-    modes = adjoint(basis) @ sampled.states * jnp.exp(1j * period * phases * energies)
-    series, whole = sampled.harmonics(modes[..., :, None] * modes[..., None, :].conj())
+def _in_time(sampled: Sampled, period: Array, times: Array) -> Array:
     # The average over the phase is a correlation of periodic functions: a sum over harmonics.
-    frequencies = 2 * jnp.pi / period * sampled.orders[:, None, None] - (
-        energies[:, None] - energies
-    )
+    energies, mixing, series = sampled.quasi_energies, sampled.mixing, sampled.series
+    frequencies = sampled.frequencies(period) - (energies[:, None] - energies)
 
     def at_time(t: Array) -> Array:
-        return jnp.einsum(
-            "nbjk,najk->ba", series * jnp.exp(1j * t * frequencies)[:, None], series.conj()
-        ).real
+        later = mixed(mixed(series.mT, mixing, t).mT, mixing.conj(), -t)
+        later *= jnp.exp(1j * t * frequencies)[:, None]
+        return jnp.einsum("nbjk,najk->ba", later, series.conj()).real
 
-    status = first_failure(sampled.status, whole)
-    return nan_unless(status == Status.SUCCESS, jax.lax.map(jax.checkpoint(at_time), times)), status
+    return nan_unless(sampled.status == Status.SUCCESS, jax.lax.map(jax.checkpoint(at_time), times))
 
 
 @kernel
 def _by_shirley(
-    equation: Generator, period: Array, basis: Array, times: Array | None, harmonics: int
+    generator: Schrodinger, period: Array, basis: Array, times: Array | None, harmonics: int
 ) -> tuple[Array, Array]:
     d, frequency, margin = len(basis), 2 * jnp.pi / period, harmonics + 8
-    tall, status = ladder(equation, period, harmonics + margin, harmonics)
+    tall, status = ladder(generator, period, harmonics + margin, harmonics)
     matrix = hermitian_part(1j * tall[margin * d : -margin * d])
     values, vectors = diagonalise(matrix)
     equal = jnp.abs(values - values[:, None]) <= phase_tolerance() / period

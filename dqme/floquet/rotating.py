@@ -20,6 +20,11 @@ from dqme.signals import Function, Harmonic, Signal
 from dqme.signals.pieces import find
 
 
+def _resonance_tolerance() -> float:
+    """Return the relative detuning that counts as none: 2e-12 in double."""
+    return epsilon() ** 0.75
+
+
 @full_precision
 def rotating_frame(hamiltonian: Any, frame: Complex[ArrayLike, "d d"], *, rwa: bool = False) -> Any:
     r"""Return $V H V^\dagger - G$, the Hamiltonian of $V\psi$, for $V = e^{iGt}$ and $G$ = `frame`.
@@ -91,7 +96,7 @@ def _resonant(signal: Signal | None, turning: Array) -> list[tuple[Any, Any]]:
             "Function(envelope) * Harmonic(1, frequency), with frequency 0 if it has no carrier."
         )
     tones = [(0.0, 1.0)] if signal is None else signal.tones()
-    tolerance = epsilon() ** 0.75 * magnitude(turning).max()
+    tolerance = _resonance_tolerance() * magnitude(turning).max()
     return [
         (envelope, magnitude(turning + frequency) <= tolerance) for frequency, envelope in tones
     ]

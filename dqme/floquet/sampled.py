@@ -1,47 +1,85 @@
-"""The Floquet states over a whole period, finely enough for their Fourier series."""
+"""Fourier series of what is made from the Floquet modes, to as many sidebands as it has."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array
 
 from dqme._checks import as_count
-from dqme._failure import Status, first_failure, unless
-from dqme._precision import epsilon
-from dqme.floquet.cells import Cells, cut_period
-from dqme.floquet.modes import quasi_energy_basis
-from dqme.floquet.period import integrate_period
-from dqme.generators.base import Generator
-from dqme.linalg.basics import magnitude
+from dqme._compile import kernel
+from dqme._failure import Status, first_failure, is_traced, unless
+from dqme._precision import epsilon, solver_noise
+from dqme.floquet.cells import Cells, cut_period, fit_tolerance, polynomials
+from dqme.floquet.modes import prepare_large, solve_period
+from dqme.generators.closed import Schrodinger
+from dqme.linalg.basics import abs_squared, magnitude
+from dqme.prepare import Equation
 
 DEFAULT_SIDEBANDS = 256
+# Each number that is tried is compiled, so there are few.
+_TRIAL_SIDEBANDS = (32, 128, 512)
+# The share of the power that may lie beyond the last sideband allowed.
+_LARGEST_LOSS = 1e-6
 
 
-class SampledStates(NamedTuple):
-    """The solutions ψ_j(t) as columns, at the Gauss points of `cells`."""
+class Sampled(NamedTuple):
+    """A `Period` whose modes are polynomials on `cells`, and the Fourier series of a quantity."""
 
     quasi_energies: Array
     cells: Cells
-    states: Array
-    orders: np.ndarray
+    modes: Array
+    mixing: Array
+    series: Array
     status: Array
 
-    def harmonics(self, values: Array) -> tuple[Array, Array]:
-        """Return the Fourier series of periodic `values`, and a `Status`: whether it is whole."""
-        series = self.cells.fourier(values, self.orders)
-        power = jnp.tensordot(self.cells.weights, magnitude(values) ** 2, 2)
-        lost = jnp.abs(power - jnp.sum(magnitude(series) ** 2, axis=0)).max()
-        return series, unless(
-            lost <= max(1e-6, 100 * epsilon()) * power.max(), Status.TOO_FEW_SIDEBANDS
-        )
+    def frequencies(self, period: Array) -> Array:
+        """Return those of the series, along the first of three axes."""
+        orders = jnp.arange(len(self.series)) - len(self.series) // 2
+        return 2 * jnp.pi / period * orders[:, None, None]
 
 
-def sample_states(equation: Generator, period: Array, sidebands: int) -> SampledStates:
-    """Sample the period so as to resolve harmonics from −`sidebands` to `sidebands`."""
-    cells = cut_period(equation, period, 8 * -(-as_count(sidebands, "sidebands") // 16))
-    result = integrate_period(equation, period, cells.phases.reshape(-1) * period)
-    energies, modes = quasi_energy_basis(result.monodromy, period)
-    states = (result.unitaries @ modes).reshape(cells.phases.shape + modes.shape)
-    status = first_failure(result.status, unless(cells.resolves(states), Status.TOO_FEW_SIDEBANDS))
-    return SampledStates(energies, cells, states, np.arange(-sidebands, sidebands + 1), status)
+def sample_period(
+    quantity: Callable, operators: Array, generator: Schrodinger, period: Array, sidebands: int
+) -> Sampled:
+    """Expand the periodic `quantity(operators, modes, quasi_energies, period, phases)`.
+
+    A plain call stops short of `sidebands` if the rest of the series is rounding.
+    """
+    sidebands, equation = as_count(sidebands, "sidebands"), prepare_large(generator)
+    for count in _TRIAL_SIDEBANDS:
+        if count >= sidebands or is_traced(equation, period, operators):
+            break
+        sampled, converged = _sample(quantity, operators, equation, period, count)
+        if is_traced(converged):
+            break
+        if converged:
+            return sampled
+    return _sample(quantity, operators, equation, period, sidebands)[0]
+
+
+@kernel
+def _sample(
+    quantity: Callable,
+    operators: Array,
+    equation: Schrodinger | Equation,
+    period: Array,
+    sidebands: int,
+) -> tuple[Sampled, Array]:
+    """Return the samples, and whether more sidebands would change nothing."""
+    cells = cut_period(equation, period, 8 * -(-sidebands // 16))
+    energies, modes, mixing, solved = solve_period(equation, period, cells.phases * period)
+    values = quantity(operators, modes, energies, period, cells.phases)
+    series, error = cells.fourier(values, sidebands), cells.interpolation_error(modes)
+
+    # By Parseval's theorem, in units in which no square is out of range.
+    unit = jnp.maximum(magnitude(operators).max(), jnp.finfo(period.dtype).tiny)
+    power = jnp.tensordot(cells.weights, abs_squared(values / unit), 2)
+    lost = jnp.abs(power - jnp.sum(abs_squared(series / unit), axis=0)).max()
+    allowed = max(_LARGEST_LOSS, 100 * epsilon()) * power.max()
+    whole = unless((error <= fit_tolerance()) & (lost <= allowed), Status.TOO_FEW_SIDEBANDS)
+    tail = magnitude(jnp.concatenate([series[:4], series[-4:]]) / unit).max()
+    converged = jnp.stack([error, lost, tail]).max() <= solver_noise()
+    status = first_failure(solved, whole)
+    sampled = Sampled(energies, cells, polynomials(modes), mixing, series, status)
+    return sampled, converged | (solved != Status.SUCCESS)

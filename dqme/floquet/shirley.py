@@ -12,13 +12,13 @@ from dqme._compile import kernel
 from dqme._failure import Status, first_failure, nan_unless, raise_on_failure, unless
 from dqme._limits import MAX_BYTES, check_dense_size
 from dqme._precision import epsilon
-from dqme.floquet.cells import cut_period
-from dqme.floquet.period import as_periodic
+from dqme.dynamics.floquet import period_status
+from dqme.floquet.cells import cut_period, fit_tolerance
+from dqme.floquet.modes import as_periodic
 from dqme.generators.base import Generator, check_has_matrix
 from dqme.generators.hamiltonians import is_hermitian_at
 from dqme.generators.lindblad import as_open_generator
 from dqme.linalg.basics import magnitude
-from dqme.signals.periodic import has_period
 from dqme.signals.pieces import prepared, with_clocks
 
 
@@ -79,20 +79,20 @@ def ladder(generator: Generator, period: Array, rows: int, columns: int) -> tupl
     cells = cut_period(generator, period, 64 * (1 + reach // 128))
     times = cells.phases * period
     samples = jax.vmap(jax.vmap(generator.build_matrix))(times)
-    series = cells.fourier(samples, np.arange(-reach, reach + 1))
+    series = cells.fourier(samples, reach)
 
-    drive = jnp.tensordot(cells.weights, magnitude(samples - series[reach]) ** 2, 2).sum()
-    kept = jnp.sum(magnitude(series.at[reach].set(0)) ** 2)
-    noise = epsilon() * jnp.sum(magnitude(series[reach]) ** 2)
+    # Powers are of angles, since the square of a rate may be out of range in single precision.
+    drive = jnp.tensordot(cells.weights, magnitude((samples - series[reach]) * period) ** 2, 2)
+    kept = jnp.sum(magnitude(series.at[reach].set(0) * period) ** 2)
+    noise = epsilon() * jnp.sum(magnitude(series[reach] * period) ** 2)
     status = first_failure(
-        unless(period > 0, Status.INVALID_PERIOD),
-        unless(has_period(generator, period), Status.NOT_PERIODIC),
+        period_status(generator, period),
         unless(
             jax.vmap(is_hermitian_at, (None, 0))(generator, times[:, 0]).all(), Status.NOT_HERMITIAN
         ),
         unless(jnp.isfinite(series).all(), Status.NOT_FINITE),
-        unless(cells.resolves(samples), Status.NOT_SMOOTH),
-        unless(kept + noise >= 0.75 * drive, Status.TOO_FEW_HARMONICS),
+        unless(cells.interpolation_error(samples) <= fit_tolerance(), Status.NOT_SMOOTH),
+        unless(kept + noise >= 0.75 * drive.sum(), Status.TOO_FEW_HARMONICS),
     )
     n, m = np.arange(-rows, rows + 1)[:, None], np.arange(-columns, columns + 1)
     quanta = (n * (n == m))[..., None, None] * jnp.eye(generator.space.size)

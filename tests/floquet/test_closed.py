@@ -201,3 +201,31 @@ def test_forward_derivative_of_a_compiled_sweep(kind):
 
     sweep = jax.jit(lambda scale: jax.vmap(point, (0, None))(jnp.arange(2.0), scale))
     close(jax.jit(jax.jacfwd(sweep))(1.0), (sweep(1 + 1e-5) - sweep(1 - 1e-5)) / 2e-5, 1e-6)
+
+
+@pytest.mark.slow
+def test_derivatives_of_probabilities_in_time_where_quasi_energies_meet():
+    static = models.rotate(models.unitary(3, 3), np.diag([0.2, 0.2 + FREQUENCY, 0.4]))
+
+    def probability(p):
+        H = static + p * V
+        return dqme.transition_probabilities(H, PERIOD, times=[1, 7.0], sidebands=8)[1, 1, 0]
+
+    def exact(p):
+        return abs(scipy.linalg.expm(-7j * (static + p * V))[1, 0]) ** 2
+
+    slope, curvature = jax.jit(lambda p: jax.jvp(jax.grad(probability), (p,), (1.0,)))(0.0)
+    close(slope, (exact(1e-6) - exact(-1e-6)) / 2e-6, 1e-8)
+    close(curvature, (exact(5e-5) - 2 * exact(0) + exact(-5e-5)) / 25e-10, 1e-5)
+
+
+@pytest.mark.slow
+def test_modes_of_a_large_banded_hamiltonian_in_either_storage():
+    a = np.diag(np.sqrt(np.arange(1, 24)), 1)
+    static, drive = 50 * np.eye(24) + 0.3 * a.T @ a + 0.01 * a.T @ a.T @ a @ a, a + a.T
+    exact = unitaries(lambda t: static + 0.2 * np.cos(FREQUENCY * t) * drive, [0, PERIOD])[-1]
+    for stored in (np.asarray, dqme.sparse):
+        H = stored(static) + Harmonic(0.2, FREQUENCY) * stored(drive)
+        result = dqme.floquet_modes(H, PERIOD)
+        phases = np.exp(-1j * PERIOD * result.quasi_energies)
+        close(exact @ result.modes, result.modes * phases, 1e-9)

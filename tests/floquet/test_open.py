@@ -57,6 +57,25 @@ def test_average_photon_number_of_a_driven_cavity():
     close(dqme.expect(dqme.number(7), rho), force**2 / 4 * sum(lines))
 
 
+@pytest.mark.slow
+def test_limit_cycle_of_a_large_cavity_is_coherent_and_needs_a_decay():
+    a, force, decay, times = dqme.destroy(18), 0.2, 0.3, np.array([0, 1.0, 7.5])
+    H = dqme.number(18) + Harmonic(force, FREQUENCY) * (a + a.T)
+    tones = np.array([[FREQUENCY], [-FREQUENCY]])
+    lines = -force / 2 / (1 + tones - 0.5j * decay)
+    kets = [dqme.coherent(18, field) for field in (lines * np.exp(1j * tones * times)).sum(axis=0)]
+    cavity = dqme.Lindblad(H, [a], [decay])
+    close(dqme.periodic_steady_state(cavity, PERIOD, times), [np.outer(k, k.conj()) for k in kets])
+    average = dqme.periodic_steady_state(cavity, PERIOD)
+    close(dqme.expect(dqme.number(18), average), np.sum(np.abs(lines) ** 2))
+    # Photons that come and go in pairs leave a cycle for each parity.
+    pairs = dqme.Lindblad(
+        dqme.number(18) + Harmonic(0.02, FREQUENCY) * (a @ a + a.T @ a.T), [a @ a / 9]
+    )
+    with pytest.raises(dqme.SolverError, match="not unique"):
+        dqme.periodic_steady_state(pairs, PERIOD, 0.0)
+
+
 def test_floquet_superoperator_gives_the_dynamics():
     ladder, t, orders = dqme.floquet_superoperator(LINDBLAD, PERIOD, 14), 2.5, np.arange(-14, 15)
     blocks = scipy.linalg.expm(ladder * t).reshape(29, 9, 29, 9)[:, :, 14]

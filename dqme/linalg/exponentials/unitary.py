@@ -1,4 +1,4 @@
-"""Unitary matrices: many small steps of the Magnus series at once, and their eigenvectors.
+"""Unitary matrices: many small steps of the Magnus series at once.
 
 Exponents are traceless and anti-Hermitian, in stacks of shape (d, d, steps). Those of two levels
 are kept as real vectors v, in stacks (3, 1, steps), which stand for i v·σ / √2 and have its norm.
@@ -12,8 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from dqme.linalg.basics import hermitian_part, magnitude, weighted_sum
-from dqme.linalg.eigenproblems.hermitian import diagonalise, follow_frame
+from dqme.linalg.basics import magnitude, weighted_sum
+from dqme.linalg.exponentials.squaring import series_increment
 
 # The four Lobatto points of a step. They include its ends, so no jump can hide from them.
 STEP_NODES = np.array([0, 0.5 - 0.1 * 5**0.5, 0.5 + 0.1 * 5**0.5, 1])
@@ -22,7 +22,7 @@ _ROOTS = np.sqrt(np.array([1, 5, 5, 1]) / 12)
 _MOMENTS = np.linalg.pinv(np.vander(STEP_NODES - 0.5, 3)[:, ::-1] * _ROOTS[:, None]) * _ROOTS
 # A last row gives the cubic part that the parabola leaves.
 _MOMENTS = np.vstack([_MOMENTS, [-1, 0, 0, 1] - _MOMENTS[1]])
-# The exponential's series of twelfth degree is exact to 1e-14 up to this norm.
+# The series for two levels are exact to 1e-14 up to this norm.
 LARGEST_STEP = 0.5
 
 
@@ -75,17 +75,7 @@ def small_exponentials(a: Array) -> Array:
     """Return the matrices exp(a), shape (d, d, steps), for norms up to `LARGEST_STEP`."""
     if not jnp.iscomplexobj(a):
         return _rotations(*(a[:, 0] * 0.5**0.5))
-    square = _product(a, a)
-    cube, identity = _product(square, a), jnp.eye(len(a))[..., None]
-
-    def block(first: int) -> Array:
-        c0, c1, c2 = (1 / math.factorial(first + j) for j in range(3))
-        return c0 * identity + c1 * a + c2 * square
-
-    total = block(9) + cube * (1 / math.factorial(12))
-    for first in (6, 3, 0):
-        total = block(first) + _product(cube, total)
-    return total
+    return jnp.eye(len(a))[..., None] + jax.vmap(series_increment, 2, 2)(a)
 
 
 def _rotations(x: Array, y: Array, z: Array) -> Array:
@@ -101,25 +91,3 @@ def _rotations(x: Array, y: Array, z: Array) -> Array:
     cosine, sinc = series(12), series(11)
     diagonal, corner = jax.lax.complex(cosine, sinc * z), jax.lax.complex(sinc * y, sinc * x)
     return jnp.array([[diagonal, corner], [-corner.conj(), diagonal.conj()]])
-
-
-def unitary_frame(u: Array, tolerance: float) -> tuple[Array, Array, Array]:
-    """Return the eigenphases of `u`, orthonormal eigenvectors, and which phases are equal.
-
-    `eig` would not keep the vectors of a repeated phase orthogonal. They come instead from a
-    Cayley transform about a point far from the spectrum. Equal phases share their derivative.
-    """
-    cosines = jnp.linalg.eigvalsh(jax.lax.stop_gradient(hermitian_part(u)))
-    angles = jnp.arccos(jnp.clip(cosines, -1, 1))
-    candidates = jnp.concatenate([-angles, angles[::-1], 2 * jnp.pi - angles[:1]])
-    widest = jnp.argmax(jnp.diff(candidates))
-    centre = (candidates[widest] + candidates[widest + 1]) / 2 - jnp.pi
-    w, identity = u * jnp.exp(-1j * centre), jnp.eye(len(u))
-    cayley = hermitian_part(2j * jnp.linalg.inv(identity + w) - 1j * identity)
-
-    tangents, vectors = diagonalise(cayley)
-    phases = 2 * jnp.arctan(tangents)
-    equal = jnp.abs(phases - phases[:, None]) <= tolerance
-    frame = follow_frame(cayley, tangents, vectors, equal)
-    shifts = (equal / equal.sum(axis=1, keepdims=True)) @ frame.drift.diagonal().real
-    return centre + 2 * jnp.arctan(tangents + shifts), frame.vectors, equal
