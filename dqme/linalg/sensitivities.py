@@ -39,12 +39,17 @@ def differentiable(
     shapes = tuple((output.shape, output.dtype) for output in outputs)
     hidden, hidden_structure = jax.tree.flatten(static)
     call = _Call(forward, backward, structure, (tuple(hidden), hidden_structure), shapes)
-    return _attached(call, list(outputs), list(map(jnp.asarray, leaves)))
+    # Not a `custom_jvp`: reverse mode over a `scan` drops its rule, and with it second derivatives.
+    zeros = call.bind(list(map(jnp.asarray, leaves)), [], [])
+    return [output + zero for output, zero in zip(outputs, zeros, strict=True)]
 
 
 @dataclasses.dataclass(frozen=True)
 class _Call:
-    """One derivative. Its operands are the leaves, any cotangents, and then the tangents."""
+    """One derivative. Its operands are the leaves, any cotangents, and then the tangents.
+
+    That of order zero returns zeros, since the value is known already.
+    """
 
     forward: Forward
     backward: Backward
@@ -87,20 +92,6 @@ class _Call:
         return leaf
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _attached(call: _Call, outputs: list[Array], leaves: list[Array]) -> list[Array]:
-    return outputs
-
-
-def _attached_jvp(call: _Call, primals: tuple, tangents: tuple) -> tuple[list, list]:
-    moved = _moved(tangents[1])
-    slopes = dataclasses.replace(call, tangents=(moved,))
-    return _attached(call, *primals), slopes.bind(primals[1], [], [[tangents[1][i] for i in moved]])
-
-
-_attached.defjvp(_attached_jvp, symbolic_zeros=True)
-
-
 def _moved(tangents: Sequence[Any]) -> Indices:
     zero = ad.Zero | jax.custom_derivatives.SymbolicZero
     return tuple(
@@ -112,6 +103,8 @@ def _moved(tangents: Sequence[Any]) -> Indices:
 
 @full_precision
 def _evaluate(*operands: Array, call: _Call) -> list[Array]:
+    if call.wanted is None and not call.tangents:
+        return [jnp.zeros(out.shape, out.dtype) for out in _shapes(*operands, call=call)]
     if call.batches:
         (_, mapped), *inner = call.batches
         axes = [0 if m else None for m in mapped] + [0] * (len(operands) - len(mapped))
