@@ -8,6 +8,7 @@ import operator
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
@@ -146,3 +147,17 @@ def check_same_shape(a: Any, name_a: str, b: Any, name_b: str) -> None:
     """Raise unless the two have one shape."""
     if a.shape != b.shape:
         raise ValueError(f"{name_a} has shape {a.shape}, but {name_b} has shape {b.shape}.")
+
+
+def as_key(value: Any) -> Array:
+    """Return one typed key, from a typed or a legacy one."""
+    dtype, shape = getattr(value, "dtype", None), getattr(value, "shape", None)
+    if dtype is not None and jnp.issubdtype(dtype, jax.dtypes.prng_key):
+        if shape == ():
+            return value
+    elif dtype == np.uint32 and shape == (2,):
+        return jax.random.wrap_key_data(value)
+    found = f"has shape {shape} and type {dtype}" if shape else f"is {value!r}"
+    raise ValueError(
+        f"key {found}, but must be one key, such as jax.random.key(0). For several, use jax.vmap."
+    )

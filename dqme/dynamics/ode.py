@@ -142,12 +142,13 @@ class ODE(Method):
             return segment.length * operators([y.T]).T
 
         equation, length = segment.equation, jax.lax.stop_gradient(segment.length)
-        length, longest = jnp.where(length > 0, length, 1), equation.longest_step(setting.span)
-        if self.max_step is not None:
-            longest = jnp.minimum(longest, jax.lax.stop_gradient(self.max_step))
+        length, longest = (
+            jnp.where(length > 0, length, 1),
+            self.longest_step(equation, setting.span),
+        )
         longest = jnp.where(segment.length > 0, longest / length, 1)
 
-        term, solver, y = diffrax.ODETerm(slope), self._ready_solver(), equation.to_real(carry.x)
+        term, solver, y = diffrax.ODETerm(slope), self.ready_solver(), equation.to_real(carry.x)
         adaptive = isinstance(solver, diffrax.AbstractAdaptiveSolver)
 
         def unfinished(now: _Progress) -> Array:
@@ -161,14 +162,12 @@ class ODE(Method):
                 term, now.fraction, end, now.y, segment, now.solver_state, False
             )
             ratio = (
-                self._error_ratio(now.y, y, error, setting.factors) if adaptive else jnp.zeros(())
+                jnp.max(self.error_ratios(now.y, y, error) / setting.factors) if adaptive else 0.0
             )
             ratio = jnp.where(outcome == diffrax.RESULTS.successful, ratio, jnp.inf)
             accept = (ratio <= 1) & unfinished(now)
-            factor = jnp.clip(0.85 * ratio ** (-1 / (solver.error_order(term) or 1)), 0.1, 10)
-            proposal = (end - now.fraction) * factor
-            # A step cut short by the end of the segment says nothing against a longer one.
-            proposal = jnp.where(accept & (end == 1), jnp.maximum(proposal, now.step), proposal)
+            order = solver.error_order(term) or 1
+            proposal = next_step(end - now.fraction, ratio, order, now.step, end == 1)
             fraction, y, state = jax.tree.map(
                 lambda new, old: jnp.where(accept, new, old),
                 (end, y, state),
@@ -194,16 +193,19 @@ class ODE(Method):
         step = jnp.where((segment.length > 0) & wanted, end.step * length, carry.step)
         return Stepping(equation.from_real(end.y), step), status, end.attempts
 
-    def _error_ratio(self, before: Array, after: Array, error: Any, factors: Array) -> Array:
-        """Return the largest error over what is allowed, or infinity if it is not a number."""
-        size = jnp.maximum(magnitude(before), magnitude(after))
-        allowed = factors * jax.lax.stop_gradient(
-            self.atol * _column_sizes(size) + self.rtol * size
-        )
-        ratios = magnitude(error) / allowed
-        return jnp.where(jnp.isfinite(ratios).all(), ratios.max(), jnp.inf)
+    def longest_step(self, equation: Equation, span: Array) -> Array:
+        """Return the longest step that the signals and `max_step` allow."""
+        limit = jnp.inf if self.max_step is None else jax.lax.stop_gradient(self.max_step)
+        return jnp.minimum(equation.longest_step(span), limit)
 
-    def _ready_solver(self) -> diffrax.AbstractSolver:
+    def error_ratios(self, before: Array, after: Array, error: Any) -> Array:
+        """Return each column's largest error over what is allowed, or infinity for NaN."""
+        size = jnp.maximum(magnitude(before), magnitude(after))
+        allowed = jax.lax.stop_gradient(self.atol * _column_sizes(size) + self.rtol * size)
+        ratios = magnitude(error) / allowed
+        return jnp.where(jnp.isfinite(ratios).all(axis=0), ratios.max(axis=0), jnp.inf)
+
+    def ready_solver(self) -> diffrax.AbstractSolver:
         """Fill in the options that `diffeqsolve` would."""
         solver = self.solver
         if getattr(solver, "scan_kind", "") is None:  # the one kind with both modes
@@ -261,6 +263,13 @@ def _solve_jvp(primals: tuple, tangents: tuple) -> tuple:
         return method.solve(*problem, differentiable=True)  # type: ignore[misc]
 
     return eqx.filter_jvp(solve, primals, tangents)
+
+
+def next_step(step: Array, ratio: Array, order: Any, planned: Array, is_last: Array) -> Array:
+    """Return what to try after a `step` whose error, of this order, was `ratio` tolerances."""
+    proposal = step * jnp.clip(0.85 * ratio ** (-1 / order), 0.1, 10)
+    # A step cut short by the end of its segment says nothing against the `planned` one.
+    return jnp.where(is_last & (ratio <= 1), jnp.maximum(proposal, planned), proposal)
 
 
 def _column_sizes(y: Array) -> Array:

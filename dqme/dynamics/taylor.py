@@ -51,6 +51,11 @@ class Taylor(Method):
         if self.tolerance is not None and not 0 < self.tolerance < 1:
             raise ValueError(f"tolerance is {self.tolerance}, but must be between 0 and 1.")
 
+    @property
+    def step_tolerance(self) -> float:
+        """The tolerance, or its default, and no less than rounding allows."""
+        return max(self.tolerance or 1e-12, 16 * epsilon())
+
     def check(self, equation: Equation) -> None:
         super().check(equation)
         if not equation.is_affine:
@@ -66,8 +71,7 @@ class Taylor(Method):
         if rows is not None and not equation.is_real:
             rows = jnp.block([[rows.real, -rows.imag], [rows.imag, rows.real]])
         problem, status = _as_problem(equation, equation.to_real(x).T, grid, rows, self.leaps)
-        tolerance = max(self.tolerance or 1e-12, 16 * epsilon())
-        saved, final, status, steps = _solve(problem, status, tolerance=tolerance)
+        saved, final, status, steps = _solve(problem, status, tolerance=self.step_tolerance)
         first = problem.observed(problem.x)[None][: grid.t0 is None and len(grid.times) > 1]
         saved = jnp.concatenate([first, saved[: -problem.window], problem.observed(final)[None]])
         saved, final = equation.from_real(saved.T), equation.from_real(final.T)

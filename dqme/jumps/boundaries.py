@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from dqme._precision import epsilon
+from dqme._precision import half_digits
 from dqme.dynamics.segments import Schedule
 from dqme.jumps.unravelling import Unravelling
 from dqme.linalg.basics import magnitude, probes
@@ -41,14 +41,11 @@ class Loans(NamedTuple):
         )
 
 
-def sampled_rates(model: Unravelling, plan: Schedule) -> Array:
-    """Return the rates, shape (segments, points, channels)."""
-    points = _CHECKPOINTS if find(model.rates, Signal) else _CHECKPOINTS[:1]
-
-    def on(pieces: Array, start: Array, length: Array) -> Array:
-        return jax.vmap(pinned(model, pieces).rates_at)(start + points * length)
-
-    return jax.vmap(on)(plan.pieces, *jax.lax.stop_gradient((plan.starts, plan.lengths)))
+def sampled_rates(model: Unravelling, start: Array, length: Array) -> Array:
+    """Return the rates along a stretch of one segment, shape (points, channels)."""
+    smooth = not all(signal.is_stepwise for signal in find(model.rates, Signal))
+    points = _CHECKPOINTS if smooth else _CHECKPOINTS[:1]
+    return jax.vmap(model.rates_at)(jax.lax.stop_gradient(start + points * length))
 
 
 def closed_channels(model: Unravelling, plan: Schedule, rates: Array) -> Array:
@@ -76,7 +73,7 @@ def lend(model: Unravelling, plan: Schedule) -> Loans:
     hosts = jnp.where(serves(before), before, after)
     ours, dissipates = jax.vmap(channels)(plan.pieces, plan.starts)
     theirs = jax.vmap(channels)(plan.pieces[hosts], plan.starts)[0]
-    alike = jnp.all(magnitude(ours - theirs) <= epsilon() ** 0.5 * magnitude(ours), axis=1)
+    alike = jnp.all(magnitude(ours - theirs) <= half_digits() * magnitude(ours), axis=1)
     needy, possible = empty & dissipates, serves(hosts) & alike
     amounts = jnp.where(needy & possible, plan.lengths, 0)
     return Loans(hosts, amounts, undefined_slope(plan.lengths, needy & ~possible))

@@ -1,6 +1,7 @@
 """All the trajectories, batch by batch and segment by segment."""
 
 import functools
+import math
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -10,41 +11,44 @@ from jaxtyping import Array
 
 from dqme._failure import Status, first_failure, unless
 from dqme._precision import epsilon
+from dqme.dynamics.choice import Cheapest
 from dqme.dynamics.expm import Expm
 from dqme.dynamics.grid import TimeGrid
-from dqme.dynamics.method import Method
 from dqme.dynamics.ode import ODE
 from dqme.dynamics.segments import schedule
-from dqme.generators.base import Generator
-from dqme.generators.observables import Observables
+from dqme.dynamics.taylor import Taylor
 from dqme.jumps.boundaries import closed_channels, lend, sampled_rates
+from dqme.jumps.choice import ladder_pays, shares_ladder
 from dqme.jumps.ladder import Ladder
 from dqme.jumps.moments import Moments, moments_of
 from dqme.jumps.runge_kutta import RungeKutta
-from dqme.jumps.series import MAX_STEPS, Series
+from dqme.jumps.series import MAX_STEPS, TaylorSteps
 from dqme.jumps.stepper import Stepper
-from dqme.jumps.unravelling import Unravelling, norms_squared, to_kets, to_rows
-from dqme.jumps.walk import Record, Walk, cross, set_out
+from dqme.jumps.unravelling import Unravelling, norms_squared
+from dqme.jumps.walk import Crossing, Record, Walk, set_out
 from dqme.linalg.basics import magnitude
-from dqme.signals.base import Signal
-from dqme.signals.pieces import find, pinned, prepared
+from dqme.linalg.loops import batch_any
+from dqme.linalg.retracing import KEEP_COUNT
+from dqme.linalg.reversal import in_blocks
+from dqme.prepare.action import pack, unpack
+from dqme.prepare.levels import Stack
+from dqme.signals.pieces import pinned
 
 # A rate that is negative by less than this many roundings of the largest counts as zero.
 RATE_ROUNDINGS = 16
-# In one segment. Reverse mode pays for the steps that a loop might take, and long before this many
-# jumps a derivative is lost in its noise.
-_MOST_DIFFERENTIATED_JUMPS = 2**11
+# Reverse mode keeps about this many numbers of a batch's states, rather than find them again.
+_KEPT_NUMBERS = 2**23
 
 
 class Problem(NamedTuple):
     """The numbers of one call."""
 
-    generator: Generator
+    model: Unravelling
     ket: Array
-    """Normalised."""
+    """Normalised, on the levels of the model."""
     grid: TimeGrid
-    observables: Observables | None
-    method: Method
+    observables: tuple[Stack, ...]
+    method: Any
     key: Array
 
 
@@ -91,15 +95,20 @@ def _sample_jvp(primals: tuple, tangents: tuple, *, sizes: Sizes) -> tuple[Ensem
 
 
 def _run(problem: Problem, sizes: Sizes, differentiable: bool) -> Ensemble:
-    generator, ket, grid, observables, method, key = problem
-    generator = prepared(generator)
-    plan, model = schedule(generator, grid), Unravelling(generator)
+    model, ket, grid, observables, method, key = problem
+    if isinstance(method, Cheapest):
+        pays = batch_any(ladder_pays(model, grid, sizes.trajectories, sizes.batch))
+        by = [functools.partial(_run, problem._replace(method=way)) for way in (Expm(), Taylor())]
+        return jax.lax.cond(pays, *(functools.partial(run, sizes, differentiable) for run in by))
+    model = model.ready(grid.start, dense=isinstance(method, Expm))
+    plan = schedule(model, grid)
     segments, saves = len(plan.lengths), len(grid.times)
-    first = saves - len(plan.saves)
+    first, span = saves - len(plan.saves), grid.times[-1] - grid.start
     # A segment that does not end at a saved time writes past the end, which is dropped.
     slots = jnp.full(segments, saves).at[plan.saves].set(jnp.arange(first, saves))
 
-    rates = sampled_rates(model, plan)
+    segment_rates = jax.vmap(lambda pieces, *times: sampled_rates(pinned(model, pieces), *times))
+    rates = segment_rates(plan.pieces, plan.starts, plan.lengths)
     lowest = -RATE_ROUNDINGS * epsilon() * magnitude(rates).max(initial=0)
     negative = jnp.any((rates < lowest) & (plan.lengths > 0)[:, None, None])
     valid = unless(grid.is_valid(), Status.INVALID_INPUT)
@@ -114,57 +123,55 @@ def _run(problem: Problem, sizes: Sizes, differentiable: bool) -> Ensemble:
     def stepper_on(i: Array | int) -> Stepper:
         segment = pinned(model, plan.pieces[i]), plan.starts[i], plan.lengths[i]
         if isinstance(method, ODE):
-            return RungeKutta(*segment, method, grid.times[-1] - grid.start, lowest)
-        return Ladder(*segment, len(ket)) if isinstance(method, Expm) else Series(*segment)
+            return RungeKutta(*segment, method, span)
+        return Ladder(*segment) if isinstance(method, Expm) else TaylorSteps(*segment, span, method)
 
-    alike = not find(generator, Signal) and grid.uniform and grid.t0 is None
-    shared = stepper_on(0) if alike and segments else None
+    same = stepper_on(0) if shares_ladder(model, grid) and segments else None
     max_steps = method.max_steps if isinstance(method, ODE) else MAX_STEPS
-    if differentiable and isinstance(method, Expm):
-        max_steps = _MOST_DIFFERENTIATED_JUMPS
+    room = _KEPT_NUMBERS // max(segments, 1) if differentiable else None
 
-    @functools.partial(jax.checkpoint, prevent_cse=False)
+    @functools.partial(jax.checkpoint, prevent_cse=False, policy=KEEP_COUNT)
     def advance(walk: Walk, i: Array, wanted: Array) -> Walk:
         if loans is not None and segments > len(plan.saves):
-            rows, host = walk.walkers.rows, pinned(model, plan.pieces[loans.hosts[i]])
-            rows -= loans.amounts[i] * host.drift(plan.starts[i], rows)
-            walk = walk._replace(walkers=walk.walkers._replace(rows=rows))
-        if shared is None:
-            stepper = stepper_on(i)
-        else:
-            stepper = eqx.tree_at(lambda s: s.start, shared, plan.starts[i])
-        return cross(stepper, walk, wanted, key, max_steps, differentiable)
+            host = pinned(model, plan.pieces[loans.hosts[i]])
+            slopes = jax.vmap(host.drift, (None, 0))(plan.starts[i], walk.rows)
+            walk = walk.with_rows(walk.rows - loans.amounts[i] * slopes)
+        stepper = eqx.tree_at(lambda s: s.start, same, plan.starts[i]) if same else stepper_on(i)
+        crossing = Crossing(stepper, key, lowest, max_steps)
+        return crossing.run(crossing.started(walk, wanted), room)
 
+    @functools.partial(jax.checkpoint, prevent_cse=False)
     def observe(rows: Array, wanted: Array) -> tuple[Moments, Array | None]:
-        kets, norms = to_kets(rows), norms_squared(rows)
-        values = kets.T[:0] if observables is None else observables.in_kets(kets.T)
-        states = kets / jnp.sqrt(jax.lax.stop_gradient(norms))[:, None] if sizes.keep else None
-        return moments_of(values, norms, wanted), states
+        kets, norms = unpack(rows.T), norms_squared(rows)
+        values = [jnp.sum(kets.conj() * stack(kets), axis=1) for stack in observables]
+        states = (kets / jnp.sqrt(jax.lax.stop_gradient(norms))).T if sizes.keep else None
+        return moments_of(jnp.concatenate([kets[:0], *values]), norms, wanted), states
 
     def follow(index: Array, status: Array) -> tuple[Walk, tuple[Moments, Array | None]]:
         wanted = index < sizes.trajectories
 
-        def step(carry: tuple[Walk, Any], i: Array) -> tuple[tuple[Walk, Any], None]:
+        def step(i: Array, carry: tuple[Walk, Any]) -> tuple[Walk, Any]:
             walk = advance(carry[0], i, wanted)
-            seen = observe(walk.walkers.rows, wanted)
+            seen = observe(walk.rows, wanted)
             saved = jax.tree.map(lambda x, y: x.at[slots[i]].set(y, mode="drop"), carry[1], seen)
-            return (walk, saved), None
+            return walk, saved
 
-        walk = set_out(to_rows(ket), index, key, sizes.capacity, status)
-        initial = observe(walk.walkers.rows, wanted)
+        walk = set_out(pack(ket), index, key, sizes.capacity, status)
+        initial = observe(walk.rows, wanted)
         carry = walk, jax.tree.map(lambda x: jnp.broadcast_to(x, (saves, *x.shape)), initial)
-        return jax.lax.scan(step, carry, jnp.arange(segments))[0] if segments else carry
+        kept = max(_KEPT_NUMBERS // walk.rows.size, math.isqrt(segments))
+        return in_blocks(step, carry, segments, kept if differentiable else segments)
 
     def add_batch(carry: tuple[Moments, Array], index: Array) -> tuple[Any, Any]:
         walk, (moments, states) = follow(index, carry[1])
-        finite = unless(jnp.isfinite(walk.walkers.rows).all(), Status.NOT_FINITE)
+        finite = unless(jnp.isfinite(walk.rows).all(), Status.NOT_FINITE)
         states = None if states is None else states.swapaxes(0, 1)
         kept = states, walk.record, walk.walkers.jumps
         return (carry[0].merged(moments), first_failure(walk.status, finite)), kept
 
     batches = -(-sizes.trajectories // sizes.batch)
     indices = jnp.arange(batches * sizes.batch, dtype=jnp.int32).reshape(batches, -1)
-    shapes = jax.eval_shape(observe, to_rows(ket)[None], jnp.ones(1, bool))[0]
+    shapes = jax.eval_shape(observe, pack(ket)[None], jnp.ones(1, bool))[0]
     nothing = jax.tree.map(lambda x: jnp.zeros((saves, *x.shape), x.dtype), shapes)
     # With several batches, reverse mode runs each again, so that memory follows the batch.
     body: Any = jax.checkpoint(add_batch, prevent_cse=False) if batches > 1 else add_batch

@@ -5,86 +5,98 @@ its next jump. The cost follows the number of jumps, and only the logarithm of t
 """
 
 import functools
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
 from dqme._failure import Status, nan_unless, unless
-from dqme.jumps.stepper import Polynomial, Stepper, Stride, Walkers
+from dqme.jumps.stepper import Stepper, Stride, Walkers
 from dqme.jumps.unravelling import Unravelling, norms_squared
-from dqme.linalg.exponentials.squaring import count_doublings, doubled, restore_nothing
-from dqme.linalg.loops import batch_max, run_if
+from dqme.linalg.basics import spectral_bound
+from dqme.linalg.exponentials.squaring import count_doublings, series_increment
+from dqme.linalg.exponentials.taylor import Series
+from dqme.linalg.exponentials.taylor_sums import sum_with_derivatives, summed
+from dqme.linalg.loops import run_if
+from dqme.linalg.products.forms import Dense
+from dqme.prepare.equation import Operators
 
-RUNGS = 42
+RUNGS = 39
 # Enough for 16 radians in a segment. The rest are passed over in one step where none exists.
-_USUAL_RUNGS = 12
-# The series of this degree is exact to double precision up to this norm.
-_DEGREE = 5
-_RADIUS = 2.0**-7
+_USUAL_RUNGS = 9
+# The series of this order is exact to double precision up to this norm.
+ORDER = 8
+RADIUS = 2.0**-4
 
 
 class Ladder(Stepper):
     """For a drift that is constant on the segment, and small enough to be a matrix."""
 
     finest: Array
-    """The drift times the duration of the shortest rung."""
-    rungs: Array
-    """exp(2ʲ finest) − 1, up to j = top."""
+    """The drift on rows, times the duration of the shortest rung."""
+    rungs: list[Array]
+    """exp(2ʲ finest) − 1 up to j = top, in two stacks: the usual rungs and the rest."""
+    whole: Array
     top: Array
     status: Array
 
-    def __init__(self, model: Unravelling, start: Array, length: Array, dimension: int):
+    def __init__(self, model: Unravelling, start: Array, length: Array):
         self.model, self.start, self.length = model, start, length
-        middle, identity = start + length / 2, jnp.eye(2 * dimension)
-        ratio = jax.lax.stop_gradient(model.bound(middle) * length) / _RADIUS
+        exponent = length * model.equation.at(start + length / 2).matrix().T
+        ratio = spectral_bound(exponent) / RADIUS
         too_long = ratio >= 2.0 ** (RUNGS - 1)
-        self.top = top = batch_max(count_doublings(jnp.where(too_long, 0, ratio))[0])
+        self.top = top = count_doublings(jnp.where(too_long, 0, ratio))[0]
         self.status = unless(~too_long, Status.STEP_LIMIT)
         # No walker takes a rung of NaN, so each goes on to a stride, which reports the failure.
-        duration = nan_unless(~too_long, length * jnp.ldexp(1.0, -top))
-        self.finest = model.drift(middle, identity) * duration
+        self.finest = exponent * nan_unless(~too_long, jnp.ldexp(1.0, -top))
 
         def climb(rung: Array, j: Array) -> tuple[Array, Array]:
-            longer = jax.lax.cond(j < top, lambda e: doubled(e, restore_nothing), lambda e: e, rung)
+            longer = jax.lax.cond(j < top, lambda e: 2 * e + e @ e, lambda e: e, rung)
             return longer, rung
 
-        shortest = _terms(identity, self.finest, 1.0)[1:].sum(axis=0)
-        self.rungs = jax.lax.scan(climb, shortest, jnp.arange(RUNGS))[1]
+        self.whole, rungs = jax.lax.scan(climb, series_increment(self.finest), jnp.arange(RUNGS))
+        self.rungs = jnp.split(rungs, [_USUAL_RUNGS])
 
     def shortcut(self, walkers: Walkers) -> Walkers:
-        return self._try(walkers, self.rungs[self.top], self.top)
+        now = walkers.rows, walkers.remaining
+        rows, remaining = self._try(now, self.whole, self.top, walkers.threshold)
+        return walkers._replace(rows=rows, remaining=remaining)
 
     def stride(self, walkers: Walkers) -> Stride:
-        def descend(now: Walkers, rung: tuple[Array, Array]) -> tuple[Walkers, None]:
+        rows, remaining = self._descend(walkers.rows, walkers.remaining, walkers.threshold)
+        span = jnp.minimum(remaining, jnp.ldexp(1.0, -self.top))
+        curve = functools.partial(summed, self._series(rows, span)[1], 0, ORDER)
+        walkers = walkers._replace(rows=rows, remaining=remaining)
+        return Stride(walkers, span, curve(jnp.ones_like(span)), curve, self.status)
+
+    def retrace(self, rows: Array, remaining: Array, span: Array) -> Array:
+        rows, rest = self._descend(rows, span, None)
+        series, terms = self._series(rows, rest)
+        return sum_with_derivatives(series, rows, jnp.ones_like(rest), terms, ORDER)
+
+    def _series(self, rows: Array, span: Array) -> tuple[Series, Array]:
+        operators = Operators((Dense(self.finest[None], (0,)),))
+        series = Series(operators, None, (span / jnp.ldexp(1.0, -self.top))[:, None])
+        fixed, rows = jax.lax.stop_gradient((series, rows))
+        return series, fixed.extended(fixed.begun(rows, ORDER), 0, ORDER)
+
+    def _descend(self, rows: Array, room: Array, threshold: Array | None) -> tuple[Array, Array]:
+        """Take each rung that fits in what is left of the `room`, and leaves ‖ψ‖² high enough."""
+
+        def step(now: Any, rung: tuple[Array, Array]) -> tuple[Any, None]:
             exists = rung[1] <= self.top
-            return jax.lax.cond(exists, lambda: self._try(now, *rung), lambda: now), None
+            return jax.lax.cond(exists, lambda: self._try(now, *rung, threshold), lambda: now), None
 
-        def walk(now: Walkers, part: slice) -> Walkers:
-            step = jax.checkpoint(descend, prevent_cse=False)
-            return jax.lax.scan(
-                step, now, (self.rungs[part], jnp.arange(RUNGS)[part]), reverse=True
-            )[0]
+        def over(first: int, rungs: Array, now: Any) -> Any:
+            return jax.lax.scan(step, now, (rungs, first + jnp.arange(len(rungs))), reverse=True)[0]
 
-        upper = functools.partial(walk, part=slice(_USUAL_RUNGS, None))
-        walkers = run_if(self.top >= _USUAL_RUNGS, upper, lambda same: same, walkers)
-        walkers = walk(walkers, slice(_USUAL_RUNGS))
-        shortest = jnp.ldexp(1.0, -self.top)
-        span = jnp.minimum(walkers.remaining, shortest)
-        terms = _terms(walkers.rows, self.finest, (span / shortest)[:, None])
-        return Stride(walkers, span, terms.sum(axis=0), Polynomial(terms), self.status)
+        upper = functools.partial(over, _USUAL_RUNGS, self.rungs[1])
+        now = run_if(self.top >= _USUAL_RUNGS, upper, lambda same: same, (rows, room))
+        return over(0, self.rungs[0], now)
 
-    def _try(self, walkers: Walkers, rung: Array, j: Array) -> Walkers:
-        span, rows = jnp.ldexp(1.0, j - self.top), walkers.rows + walkers.rows @ rung
-        taken = (span <= walkers.remaining) & (norms_squared(rows) > walkers.threshold)
-        return walkers._replace(
-            rows=jnp.where(taken[:, None], rows, walkers.rows),
-            remaining=walkers.remaining - jnp.where(taken, span, 0),
-        )
-
-
-def _terms(rows: Array, matrix: Array, scale: Array | float) -> Array:
-    terms = [rows]
-    for k in range(1, _DEGREE + 1):
-        terms.append(terms[-1] @ matrix * (scale / k))
-    return jnp.stack(terms)
+    def _try(self, now: Any, rung: Array, j: Array, threshold: Array | None) -> tuple[Array, Array]:
+        (rows, room), span = now, jnp.ldexp(1.0, j - self.top)
+        later = rows + rows @ rung
+        taken = (span <= room) & (threshold is None or norms_squared(later) > threshold)
+        return jnp.where(taken[:, None], later, rows), room - jnp.where(taken, span, 0)

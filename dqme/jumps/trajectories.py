@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Complex, Float, Int, PRNGKeyArray
 
-from dqme._checks import as_count
+from dqme._checks import as_count, as_key
 from dqme._compile import kernel
 from dqme._failure import Status, first_failure, is_traced, nan_unless, raise_on_failure, unless
 from dqme._limits import MAX_BYTES, check_dense_size
@@ -14,19 +14,23 @@ from dqme._printing import Printable
 from dqme.dynamics.grid import time_grid
 from dqme.dynamics.method import Method
 from dqme.generators.base import Generator
-from dqme.generators.observables import Expectations, ObservablesLike, as_observables
+from dqme.generators.observables import Expectations, Observables, ObservablesLike, as_observables
 from dqme.generators.spaces import Kets
-from dqme.jumps.arguments import as_jump_generator, as_ket, as_key, choose_batch, choose_method
+from dqme.jumps.arguments import as_jump_generator, as_ket
 from dqme.jumps.boundaries import marked, undefined_slope
+from dqme.jumps.choice import choose_batch, choose_method
 from dqme.jumps.ensemble import Problem, Sizes, sample
-from dqme.linalg.basics import abs_squared
+from dqme.jumps.unravelling import unravel
+from dqme.linalg.basics import scaled_norm
+from dqme.prepare.levels import stacks_of
 
 _DEFAULT_CAPACITY = 128
 _MESSAGES = {
     Status.NOT_FINITE: "The trajectories are not finite. Look for NaN in the generator's signals.",
     Status.STEP_LIMIT: (
         "A trajectory took too many steps or jumps between two saved times. Check the units, "
-        "save more times, or raise max_steps in methods.ODE()."
+        "save more times, or raise max_steps in methods.ODE(). Without a smooth signal, "
+        "methods.Expm() takes the longest spans."
     ),
 }
 
@@ -91,7 +95,7 @@ def trajectories(
         key: A JAX random key. Trajectory i depends on it and on i, not on the count or the batch.
         t0: When `state` holds. The default is `times[0]`.
         method: `methods.Expm()`, `methods.Taylor()`, or `methods.ODE()` with an explicit solver.
-            The default is chosen from the generator's structure.
+            The default is the one that takes least work.
         save_states: Whether to keep the kets. The default is to, if there are no observables.
         batch_size: How many trajectories advance together. The default suits a CPU's cache.
         max_jumps: The room in the record of each trajectory, or 0 for no record. The default is
@@ -111,14 +115,16 @@ def trajectories(
     if keep:
         remedy = "Pass observables, or fewer times or trajectories."
         check_dense_size((count, len(grid.times), len(ket)), "The saved states", remedy, max_bytes)
-    method = choose_method(method, generator, max_bytes)
-    problem = Problem(generator, ket, grid, measured, method, as_key(key))
-    batch = choose_batch(batch_size, count, generator, max_bytes)
+    model = unravel(generator, ket, count, max_bytes)
+    kept, batch = model.equation.kept, choose_batch(batch_size, count, model, max_bytes)
+    method = choose_method(method, model, grid, count, batch, max_bytes)
+    problem = Problem(model, ket, grid, stacks_of(measured, kept), method, as_key(key))
+    labels = None if measured is None else Observables(None, measured.names)
 
     def run(capacity: int) -> Trajectories:
         remedy = "Pass max_jumps=0 to keep none."
         check_dense_size((count, capacity), "The record of jumps", remedy, max_bytes)
-        return _trajectories(problem, Sizes(count, batch, capacity, keep))
+        return _trajectories(problem, labels, Sizes(count, batch, capacity, keep))
 
     result = run(_DEFAULT_CAPACITY if max_jumps is None else as_count(max_jumps, "max_jumps", 0))
     if max_jumps is None and not is_traced(result) and result.status == Status.RECORD_FULL:
@@ -129,29 +135,33 @@ def trajectories(
 
 
 @kernel
-def _trajectories(problem: Problem, sizes: Sizes) -> Trajectories:
+def _trajectories(problem: Problem, labels: Observables | None, sizes: Sizes) -> Trajectories:
     # The equation is linear, so the norm of the initial ket scales the answer as in `evolve`.
-    scale = abs_squared(problem.ket).sum()
-    normalised = problem._replace(ket=problem.ket / jnp.sqrt(scale))
+    equation, grid, norm = problem.model.equation, problem.grid, scaled_norm(problem.ket)
+    kept = slice(None) if equation.kept is None else equation.kept
+    normalised = problem._replace(ket=problem.ket[kept] / norm)
     moments, states, unseen, record, jumps, status = sample(normalised, sizes=sizes)
     ok, unseen = status == Status.SUCCESS, unseen[:, None]
 
     expects = errors = None
-    if problem.observables is not None:
+    if labels is not None:
         expects, errors = (
-            problem.observables.label(nan_unless(ok, marked(scale * part, unseen)).T)
+            labels.label(nan_unless(ok, norm**2 * marked(part, unseen)).T)
             for part in moments.estimate(sizes.trajectories)
         )
     if states is not None:
-        states = nan_unless(ok, states * marked(jnp.sqrt(scale) + 0 * unseen, unseen))
+        if equation.frame is not None:
+            states = equation.frame.leave(grid.start, grid.times[:, None], states)
+        whole = jnp.zeros((*states.shape[:2], len(problem.ket)), states.dtype).at[..., kept]
+        states = nan_unless(ok, whole.set(states) * norm * marked(1 + 0 * unseen, unseen))
 
     overflows = (jumps > sizes.capacity) & (sizes.capacity > 0)
     recorded = (ok & ~overflows)[:, None]
     # Jump times are held fixed while their probability varies, so they have no derivative.
-    moves = undefined_slope(moments.weight[-1] + problem.grid.start, jnp.asarray(True))
+    moves = undefined_slope(moments.weight[-1] + grid.start, jnp.asarray(True))
     jump_times = jax.lax.stop_gradient(jnp.where(recorded, record.times, jnp.nan)) + moves
     return Trajectories(
-        times=problem.grid.times,
+        times=grid.times,
         expects=expects,
         errors=errors,
         states=states,

@@ -5,24 +5,26 @@ by a constant, so its ‖ψ‖² varies as the probability of its path does: the
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
 from dqme._failure import Status, first_failure, unless
 from dqme._precision import real_dtype
-from dqme.jumps.stepper import Stepper, Walkers, locate
-from dqme.jumps.unravelling import norms_squared, to_kets, to_rows
-from dqme.linalg.basics import abs_squared
-from dqme.linalg.loops import batch_any, bounded_while
+from dqme.jumps.boundaries import sampled_rates
+from dqme.jumps.stepper import Stepper, Walkers
+from dqme.jumps.unravelling import norms_squared
+from dqme.linalg.loops import batch_any
+from dqme.linalg.retracing import Search
+from dqme.linalg.roots import falling_roots
 
 # Few trajectories are still at work late in a segment, so a step takes this share of the batch,
 _SHARE = 8
 # unless that is fewer numbers than this, where the overhead of each operation is the cost.
-_LEAST_NUMBERS = 512
-_LEVELS = 4
+_LEAST_NUMBERS = 2048
 
 
 class Record(NamedTuple):
@@ -39,6 +41,31 @@ class Walk(NamedTuple):
     record: Record
     status: Array
 
+    @property
+    def rows(self) -> Array:
+        """The kets."""
+        return self.walkers.rows
+
+    def with_rows(self, rows: Array) -> "Walk":
+        """Return the same with other kets."""
+        return self._replace(walkers=self.walkers._replace(rows=rows))
+
+
+class _Move(NamedTuple):
+    """One step of the `chosen` trajectories, and any jump at its end."""
+
+    chosen: Array
+    remaining: Array
+    span: Array
+    channels: Array
+    weights: Array
+    """The value of γ ‖Lψ‖² for each fraction of the segment, or zero for no jump."""
+
+
+def step_width(size: int, numbers: int) -> int:
+    """Return how many of a batch of rows take a step together."""
+    return min(size, max(math.ceil(size / _SHARE), _LEAST_NUMBERS // numbers))
+
 
 def set_out(row: Array, index: Array, key: Array, capacity: int, status: Array) -> Walk:
     """Return the trajectories of these numbers, all in the state `row`."""
@@ -49,88 +76,106 @@ def set_out(row: Array, index: Array, key: Array, capacity: int, status: Array) 
     return Walk(Walkers(rows, threshold, zero, zero + jnp.inf, none, none, index), record, status)
 
 
-def cross(
-    stepper: Stepper, walk: Walk, wanted: Array, key: Array, max_steps: int, differentiable: bool
-) -> Walk:
-    """Take the `wanted` trajectories to the end of the stepper's segment."""
-    size, numbers = walk.walkers.rows.shape
-    width = min(size, max(math.ceil(size / _SHARE), _LEAST_NUMBERS // numbers))
+class Crossing(Search):
+    """The steps over one segment. A rate above `lowest_rate` is not taken to be negative."""
 
-    def busy(walk: Walk) -> Array:
-        return (walk.walkers.remaining > 0) & (walk.status == Status.SUCCESS)
+    stepper: Stepper
+    key: Array
+    lowest_rate: Array
+    max_steps: int = eqx.field(static=True)
 
-    def advance(walk: Walk) -> Walk:
+    def started(self, walk: Walk, wanted: Array) -> Walk:
+        """Return the walk with the segment ahead of the `wanted` trajectories that need steps."""
+        fresh = {"remaining": wanted.astype(real_dtype()), "attempts": 0 * walk.walkers.attempts}
+        return walk._replace(walkers=self.stepper.shortcut(walk.walkers._replace(**fresh)))
+
+    def unfinished(self, state: Walk) -> Array:
+        return (state.walkers.remaining > 0).any() & (state.status == Status.SUCCESS)
+
+    def advance(self, state: Walk) -> tuple[Walk, _Move]:
+        (walkers, record, earlier), (size, numbers) = state, state.rows.shape
+        busy = (walkers.remaining > 0) & (earlier == Status.SUCCESS)
         # A spare place in the step repeats the last trajectory, and its result is dropped.
-        chosen = jnp.nonzero(busy(walk), size=width, fill_value=size)[0]
-        before = jax.tree.map(lambda x: x.at[chosen].get(mode="clip"), walk.walkers)
-        after, channels, status = _step(stepper, before, key)
-        walkers = jax.tree.map(lambda x, y: x.at[chosen].set(y, mode="drop"), walk.walkers, after)
-        record = walk.record
+        chosen = jnp.nonzero(busy, size=step_width(size, numbers), fill_value=size)[0]
+        before = jax.tree.map(lambda x: x.at[chosen].get(mode="clip"), walkers)
+        after, channels, weights, status = self._step(before)
+        walkers = jax.tree.map(lambda x, y: x.at[chosen].set(y, mode="drop"), walkers, after)
         if record.times.size:
-            slots = jnp.where(after.jumps > before.jumps, chosen, size), before.jumps
-            entries = Record(stepper.time(after.remaining), channels)
+            slots = jnp.where(weights > 0, chosen, size), before.jumps
+            entries = Record(self.stepper.time(after.remaining), channels)
             record = jax.tree.map(lambda x, y: x.at[slots].set(y, mode="drop"), record, entries)
-        spent = jnp.any((walkers.attempts >= max_steps) & (walkers.remaining > 0))
-        status = jnp.where(
-            chosen[0] < size, first_failure(status, unless(~spent, Status.STEP_LIMIT)), 0
+        spent = jnp.any((after.attempts >= self.max_steps) & (after.remaining > 0))
+        status = first_failure(status, unless(~spent, Status.STEP_LIMIT))
+        move = _Move(
+            chosen, before.remaining, before.remaining - after.remaining, channels, weights
         )
-        return Walk(walkers, record, first_failure(walk.status, status))
+        return Walk(walkers, record, jnp.where(busy.any(), status, earlier)), move
 
-    fresh = walk.walkers._replace(
-        remaining=wanted.astype(real_dtype()), attempts=jnp.zeros_like(walk.walkers.attempts)
-    )
-    walk = walk._replace(walkers=stepper.shortcut(fresh))
-    if not differentiable:
-        return jax.lax.while_loop(lambda walk: batch_any(busy(walk).any()), advance, walk)
-    rounds = max_steps * (math.ceil(size / width) + 1)
-    levels = (math.ceil(rounds ** (1 / _LEVELS)),) * _LEVELS
-    return bounded_while(lambda walk: busy(walk).any(), advance, walk, levels)
+    def retrace(self, rows: Array, move: _Move) -> Array:
+        rows = self.stepper.retrace(rows, move.remaining, move.span)
+        if not self.stepper.model.jumps:
+            return rows
+        candidates = self._candidates(rows, move.remaining - move.span)
+        return _collapsed(rows, *candidates, move.channels, move.weights)
+
+    def _step(self, before: Walkers) -> tuple[Any, ...]:
+        """Return the walkers after one step, the channels and the weights, and a `Status`."""
+        stepper, (walkers, span, end, curve, status) = self.stepper, self.stepper.stride(before)
+        stretch = stepper.time(walkers.remaining), span * stepper.length
+        rates = jax.vmap(sampled_rates, (None, 0, 0))(stepper.model, *stretch)
+        negative = jnp.any(rates < self.lowest_rate) & (stepper.length > 0)
+        finite = unless(jnp.isfinite(norms_squared(end)).all(), Status.NOT_FINITE)
+        status = first_failure(unless(~negative, Status.NEGATIVE_RATE), status, finite)
+        crossed = (norms_squared(end) < walkers.threshold) & (span > 0)
+        start, walkers = walkers.rows, walkers._replace(rows=end, attempts=walkers.attempts + 1)
+
+        def excess(rows: Array) -> Array:  # linear in time for a constant rate
+            return jnp.log(norms_squared(rows) / walkers.threshold)
+
+        def drift_on() -> tuple[Any, ...]:
+            ahead = walkers._replace(remaining=walkers.remaining - span)
+            return ahead, jnp.zeros_like(walkers.jumps), jnp.zeros_like(span), status
+
+        def stop_and_jump() -> tuple[Any, ...]:
+            first, last = excess(start), excess(end)
+            s = falling_roots(
+                lambda s: excess(curve(s)), jnp.fmax(first / (first - last), 0), crossed
+            )
+            rows = jnp.where(crossed[:, None], curve(s), end)
+            stopped = walkers._replace(rows=rows, remaining=walkers.remaining - s * span)
+            return *self._jump(stopped, crossed), status
+
+        if not stepper.model.jumps:
+            return drift_on()
+        return jax.lax.cond(batch_any(crossed.any()), stop_and_jump, drift_on)
+
+    def _jump(self, walkers: Walkers, crossed: Array) -> tuple[Walkers, Array, Array]:
+        candidates, rates = self._candidates(walkers.rows, walkers.remaining)
+        weights = jnp.maximum(rates, 0) * norms_squared(candidates)
+        totals = jnp.cumsum(weights, axis=1)
+        threshold, choice = _draw(self.key, walkers.number, walkers.jumps + 1)
+        channels = jnp.argmax((totals >= choice[:, None] * totals[:, -1:]) & (weights > 0), axis=1)
+        jumps = crossed & (totals[:, -1] > 0)
+        weights = jnp.where(jumps, weights[jnp.arange(len(channels)), channels], 0)
+        # With no channel open, only rounding has lowered the norm, and the threshold follows it.
+        kept = jnp.where(crossed, threshold * walkers.threshold, walkers.threshold)
+        walkers = walkers._replace(
+            rows=_collapsed(walkers.rows, candidates, rates, channels, weights),
+            threshold=jnp.where(jumps, threshold, kept),
+            jumps=walkers.jumps + jumps,
+        )
+        return walkers, channels.astype(jnp.int32), weights
+
+    def _candidates(self, rows: Array, remaining: Array) -> tuple[Array, Array]:
+        """Return L ψ for each row and channel, and the rate for each fraction of the segment."""
+        model, times = self.stepper.model, self.stepper.time(remaining)
+        return model.jumped(times, rows), jax.vmap(model.rates_at)(times) * self.stepper.length
 
 
-def _step(stepper: Stepper, walkers: Walkers, key: Array) -> tuple[Walkers, Array, Array]:
-    """Return the walkers after one step, the channels of those that jumped, and a `Status`."""
-    walkers, span, end, curve, status = stepper.stride(walkers)
-    status = first_failure(
-        status, unless(jnp.isfinite(norms_squared(end)).all(), Status.NOT_FINITE)
-    )
-    crossed = (norms_squared(end) < walkers.threshold) & (span > 0)
-    walkers = walkers._replace(rows=end, attempts=walkers.attempts + 1)
-
-    def drift_on() -> tuple[Walkers, Array]:
-        return walkers._replace(remaining=walkers.remaining - span), jnp.zeros_like(walkers.jumps)
-
-    def stop_and_jump() -> tuple[Walkers, Array]:
-        s = locate(curve, walkers.threshold, crossed)
-        rows = jnp.where(crossed[:, None], curve(s), end)
-        stopped = walkers._replace(rows=rows, remaining=walkers.remaining - s * span)
-        return _jump(stepper, stopped, crossed, key)
-
-    if stepper.model.jumps:
-        after, channels = jax.lax.cond(batch_any(crossed.any()), stop_and_jump, drift_on)
-    else:
-        after, channels = drift_on()
-    return after, channels, status
-
-
-def _jump(stepper: Stepper, walkers: Walkers, crossed: Array, key: Array) -> tuple[Walkers, Array]:
-    times = stepper.time(walkers.remaining)
-    candidates = jax.vmap(stepper.model.jumped)(times, to_kets(walkers.rows))
-    # The probability of a jump is per fraction of the segment, hence the length.
-    rates = jax.vmap(stepper.model.rates_at)(times) * stepper.length
-    weights = jax.lax.stop_gradient(jnp.maximum(rates, 0) * abs_squared(candidates).sum(axis=2))
-    totals = jnp.cumsum(weights, axis=1)
-    threshold, choice = _draw(key, walkers.number, walkers.jumps + 1)
-    channels = jnp.argmax((totals >= choice[:, None] * totals[:, -1:]) & (weights > 0), axis=1)
-    picked = jnp.arange(len(channels)), channels
-    jumps = crossed & (totals[:, -1] > 0)
-    factor = jnp.sqrt(jnp.where(jumps, rates[picked], 1) / jnp.where(jumps, weights[picked], 1))
-    rows = jnp.where(jumps[:, None], factor[:, None] * to_rows(candidates[picked]), walkers.rows)
-    # With no channel open, only rounding has lowered the norm, and the threshold follows it.
-    kept = jnp.where(crossed, threshold * walkers.threshold, walkers.threshold)
-    walkers = walkers._replace(
-        rows=rows, threshold=jnp.where(jumps, threshold, kept), jumps=walkers.jumps + jumps
-    )
-    return walkers, channels.astype(jnp.int32)
+def _collapsed(rows: Array, candidates: Array, rates: Array, taken: Array, weights: Array) -> Array:
+    picked, jumps = (jnp.arange(len(rows)), taken), weights > 0
+    factor = jnp.sqrt(jnp.where(jumps, rates[picked], 1)) / jnp.sqrt(jnp.where(jumps, weights, 1))
+    return jnp.where(jumps[:, None], factor[:, None] * candidates[picked], rows)
 
 
 def _draw(key: Array, index: Array, jumps: Array) -> Array:

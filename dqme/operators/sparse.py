@@ -86,7 +86,8 @@ class Sparse(Direct):
         check_dense_size(self.shape, "The operator", "Keep it sparse.", max_bytes)
         rows, columns, values = self.entries
         if is_traced(values):
-            return jnp.zeros(self.shape, self.dtype).at[rows, columns].set(values)
+            index = rows.astype(np.int32), columns.astype(np.int32)
+            return jnp.zeros(self.shape, self.dtype).at[index].set(values)
         array: Any = np.zeros(self.shape, self.dtype)
         array[rows, columns] = values
         return array

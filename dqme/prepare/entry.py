@@ -68,7 +68,7 @@ def prepare(
             explicit |= reads_time
 
     is_real, is_linear = all(part.real for part in parts), generator.is_linear
-    centred = comoving and isinstance(space, Kets) and generator.is_conservative
+    centred = comoving and isinstance(space, Kets) and not is_real
     centred = centred and all(isinstance(part.content, Matrix) for part in parts)
     choice = choose_forms(parts, space, not is_real, None if split else support, columns, centred)
     varying: Any = [part.content for part in parts if part.varies]

@@ -109,7 +109,9 @@ def _identity(size: int) -> Sparse:
 
 def _middle_energy(parts: Sequence[Any], kept: np.ndarray | None) -> Array:
     constant = [part.content for part in parts if part.owner == 0]
-    diagonals = [matrix.weight * matrix.operator.diagonal().real for matrix in constant]
+    diagonals = [
+        m.weight * ((1 if m.turned else 1j) * m.operator.diagonal()).real for m in constant
+    ]
     if not diagonals:
         return 0 * one()
     energies = sum(diagonals[1:], diagonals[0])[slice(None) if kept is None else kept]

@@ -97,3 +97,44 @@ def test_smooth_drive_and_rate_in_forward_mode_and_for_every_platform():
     products = [line for line in module.splitlines() if "stablehlo.dot_general" in line]
     assert products
     assert all("HIGHEST" in line for line in products)
+
+
+@pytest.mark.slow
+def test_reverse_mode_through_the_series_to_second_order():
+    # A cavity stays coherent on every path, so two trajectories give the mean without noise.
+    a = np.diag(np.sqrt(np.arange(1.0, 20)), 1)
+
+    def sampled(p):
+        drive = signals.Harmonic(p[0], p[1]) * (a + a.T)
+        options = {"count": 2, "key": KEYS[0], "max_jumps": 0}
+        cavity = dqme.Lindblad(drive, [a], [p[2]])
+        return dqme.trajectories(cavity, np.eye(20)[0], [0, p[3]], [a], **options).expects[0, 1]
+
+    def exact(p):
+        force, w, g, t = p[0], p[1], p[2] / 2, p[3]
+        return (
+            force * (g * jnp.exp(-g * t) - g * jnp.cos(w * t) - w * jnp.sin(w * t)) / (g**2 + w**2)
+        )
+
+    def both(f):
+        return jax.jit(lambda p: jax.jvp(jax.grad(f), (p,), (np.array([0.3, -1, 0.5, 0.2]),)))
+
+    # At no force the ket is at rest, and only its derivative moves.
+    ours, theirs = both(lambda p: sampled(p).imag), both(exact)
+    at_rest, driven = np.array([0.0, 3, 0.7, 5]), np.array([1.0, 0.8, 2, 5])
+    close(np.array(ours(at_rest)), np.array(theirs(at_rest)), 1e-7)
+    # The baseline takes the likelihood ratio out of the first derivative alone.
+    close(ours(driven)[0], theirs(driven)[0], 1e-6)
+
+
+@pytest.mark.slow
+def test_memory_of_a_gradient_grows_no_faster_than_the_root_of_the_segments():
+    def memory(segments):
+        def excited(rabi):
+            times, options = np.arange(segments), {"count": 1000, "key": KEYS[0], "max_jumps": 0}
+            result = dqme.trajectories(models.atom(rabi), EXCITED, times, [SZ], **options)
+            return result.expects[0, -1].real
+
+        return jax.jit(jax.grad(excited)).lower(1.0).compile().memory_analysis().temp_size_in_bytes
+
+    assert memory(64_000) < 4 * memory(4_000)

@@ -17,7 +17,7 @@ from jaxtyping import Array
 from dqme._failure import Status, first_failure, unless
 from dqme._precision import epsilon, real_dtype
 from dqme.dynamics.method import exponential_cost, series_cost
-from dqme.dynamics.series.polynomials import EXTRA_SAMPLES, points
+from dqme.dynamics.series.polynomials import EXTRA_SAMPLES, FIT_TOLERANCES, TIMESCALES, points
 from dqme.dynamics.series.step import (
     LAST_LEVEL,
     LEVELS_PER_OCTAVE,
@@ -36,10 +36,6 @@ from dqme.linalg.loops import batch_any, batch_max, rows_at, with_rows
 from dqme.linalg.reductions import largest
 from dqme.prepare.equation import FEWEST_STEPS
 
-# The polynomials of a step may span this many of a signal's timescales.
-_TIMESCALES = 3
-# Their error may be this many tolerances, since it oscillates and so mostly cancels.
-_FIT_TOLERANCES = 30
 # No trial step is longer than this many radians, and no series goes on past this size.
 _MOST_RADIANS = 1e3
 _OVERFLOW = 1e10
@@ -169,7 +165,7 @@ def _trial(problem: Problem, now: _Progress, tolerance: float) -> _Trial:
     # Extra samples find the features of a signal, but not those of its derivative.
     fewest = FEWEST_STEPS if now.tape else FEWEST_STEPS * points() // EXTRA_SAMPLES
     limit = equation.longest_step(
-        problem.lengths.sum(), _TIMESCALES, 1 if equation.has_timescale else fewest
+        problem.lengths.sum(), TIMESCALES, 1 if equation.has_timescale else fewest
     )
     resting = jnp.isinf(limit)
     t = start + jnp.where(resting, 0.5, cursor.fraction) * length
@@ -192,7 +188,7 @@ def _trial(problem: Problem, now: _Progress, tolerance: float) -> _Trial:
     def attempt(level: Array) -> tuple[Array, Series, Array]:
         series, errors = series_on(problem, cursor, end_of(cursor, level))
         excess = series.unit * (errors @ norms[1:]) if problem.is_smooth else jnp.zeros(())
-        return level, series, excess / (_FIT_TOLERANCES * tolerance)
+        return level, series, excess / (FIT_TOLERANCES * tolerance)
 
     if not problem.is_smooth:
         return _Trial(*attempt(level)[:2], leaps, too_long, jnp.asarray(np.inf), 0 * length, None)
@@ -216,7 +212,7 @@ def _trial(problem: Problem, now: _Progress, tolerance: float) -> _Trial:
     series = Series(series.operators, polynomials, unit)
     room = 0.8 * excess ** (-1 / (series.degree + 1))
     width = (end_of(cursor, level) - cursor.fraction) * length
-    timescales = jnp.where(length > 0, _TIMESCALES * width / limit, 0)
+    timescales = jnp.where(length > 0, TIMESCALES * width / limit, 0)
     strengths = unit * (norms[1:] @ magnitude(polynomials))
     return _Trial(level, series, leaps, too_long, jnp.maximum(room, 1), timescales, strengths)
 

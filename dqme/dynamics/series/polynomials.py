@@ -13,6 +13,10 @@ from dqme.linalg.basics import magnitude
 from dqme.linalg.reductions import largest
 from dqme.prepare import Equation
 
+# The polynomials of a step may span this many of a signal's timescales.
+TIMESCALES = 3
+# Their error may be this many tolerances, since it oscillates and so mostly cancels.
+FIT_TOLERANCES = 30
 # So many more values on each step check a signal whose timescale is not known.
 EXTRA_SAMPLES = 96
 

@@ -18,6 +18,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike
 
 from dqme._struct import Struct
+from dqme.linalg.basics import weighted_sum
 from dqme.linalg.loops import rows_at, with_rows
 
 CHUNK = 4
@@ -30,8 +31,9 @@ class Series(Struct):
     Attributes:
         operators: The Aⱼ, called with one vector for each, and with a method `transposed`.
         polynomials: The uⱼₘ from the highest power down, shape (signals, degree + 1), or None if
-            there is only A₀.
-        unit: A factor on all the Aⱼ: the duration that s = 1 stands for.
+            there is only A₀. A third axis gives each row its own.
+        unit: A factor on all the Aⱼ: the duration that s = 1 stands for. With the shape
+            (k, 1), each row has its own.
     """
 
     operators: Any
@@ -42,6 +44,10 @@ class Series(Struct):
     def degree(self) -> int:
         """The degree of the polynomials, which is also the row of the first term."""
         return 0 if self.polynomials is None else self.polynomials.shape[1] - 1
+
+    def begun(self, x: Array, highest: int) -> Array:
+        """Return room for the terms up to this order, with `x` as the first."""
+        return jnp.pad(x[None], ((self.degree, highest), (0, 0), (0, 0)))
 
     def started(self, terms: Array, x: Array) -> Array:
         """Put `x` in as the first term."""
@@ -61,7 +67,9 @@ class Series(Struct):
         degree, polynomials, shape = self.degree, self.polynomials, terms.shape[1:]
         count = 0 if polynomials is None else len(polynomials)
         transposed = self.operators.transposed(shape[1], count + 1)
-        ascending = None if polynomials is None else polynomials.T[::-1].reshape(-1)
+        ascending = (
+            None if polynomials is None else jnp.concatenate(polynomials.swapaxes(0, 1)[::-1])
+        )
 
         def descend(done: Array, carry: tuple) -> tuple:
             (adjoints, images, slopes), i = carry, order - 1 - done
@@ -71,13 +79,15 @@ class Series(Struct):
                 image = jnp.stack(driven).reshape(count, -1)
                 images = with_rows(images, i, image[None])
                 recent = rows_at(images, i, degree + 1).reshape(-1, total.size)
-                total += (ascending @ recent).reshape(shape)
-                slopes += image @ rows_at(terms, i, degree + 1).reshape(degree + 1, -1).T
+                total += _mixed(ascending[None], recent.reshape(-1, *shape))[0]
+                slopes += _overlaps(
+                    image.reshape(-1, *shape), rows_at(terms, i, degree + 1), slopes
+                )
             total += rows_at(adjoints, i + degree, 1)[0]
             return with_rows(adjoints, i + degree, total[None]), images, slopes
 
         images = jnp.zeros((len(terms), count, terms[0].size), terms.dtype)
-        start = seeds, images, jnp.zeros((count, degree + 1), terms.dtype)
+        start = seeds, images, 0 if polynomials is None else jnp.zeros_like(polynomials)
         adjoints, _, slopes = jax.lax.fori_loop(jnp.int32(0), order, descend, start)
         operators = self._operator_cotangent(terms, adjoints, order)
         return adjoints[degree], Series(operators, slopes if count else None, 0 * self.unit)
@@ -102,14 +112,27 @@ class Series(Struct):
         return jax.lax.fori_loop(jnp.int32(0), order // CHUNK, add, nothing)
 
     def _following(self, recent: Array, i: Array) -> Array:
-        flat = recent.reshape(len(recent), -1)
-        mixed = [] if self.polynomials is None else list(self.polynomials @ flat)
-        xs = [x.reshape(recent.shape[1:]) for x in (flat[-1], *mixed)]
+        last = recent.reshape(len(recent), -1)[-1].reshape(recent.shape[1:])
+        xs = [last] if self.polynomials is None else [last, *_mixed(self.polynomials, recent)]
         return self.operators(xs) * self._factor(i)
 
     def _factor(self, i: Array) -> Array:
         # From a table, because XLA gives a division a kernel of its own.
         return self.unit * rows_at(1 / np.arange(1, MOST_TERMS, dtype=self.unit.dtype), i, 1)[0]
+
+
+def _mixed(weights: Array, blocks: Array) -> list[Array]:
+    """Return Σₘ weights[j, m] blocks[m] for each j. A third axis of weights goes with the rows."""
+    if weights.ndim == 3:
+        return [weighted_sum(jnp.unstack(w[..., None]), jnp.unstack(blocks)) for w in weights]
+    return list((weights @ blocks.reshape(len(blocks), -1)).reshape(-1, *blocks.shape[1:]))
+
+
+def _overlaps(images: Array, blocks: Array, like: Array) -> Array:
+    """Return the cotangent of the weights of `_mixed`, from that of its result."""
+    if like.ndim == 3:
+        return jnp.sum(images[:, None] * blocks, axis=-1)
+    return images.reshape(len(images), -1) @ blocks.reshape(len(blocks), -1).T
 
 
 def powers(s: Array, order: ArrayLike, count: int) -> Array:

@@ -1,0 +1,96 @@
+"""A loop of traced length, gone through backwards in fixed memory.
+
+The records of one block of steps are held at a time. The state at the start of a block comes from
+a stack of checkpoints, which are dropped on the way there. With c of them, each step is taken once
+more for up to c blocks, and twice more for up to about c² / 2.
+"""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from dqme.linalg.loops import rows_at, with_rows
+
+State = TypeVar("State")
+Carry = TypeVar("Carry")
+
+_FEWEST_SLOTS = 8
+_MOST_SLOTS = 256
+
+
+def fold_backwards(
+    step: Callable[[State], tuple[State, Any]],
+    undo: Callable[[Any, Carry], Carry],
+    start: State,
+    count: Array,
+    carry: Carry,
+    room: int,
+) -> Carry:
+    """Apply `undo(record, carry)` to the records of `count` steps from `start`, last to first.
+
+    `step` returns the next state and a record. The records and the checkpoints each hold about
+    `room` numbers, or a few of them if that is more.
+    """
+    records, states = _slots(jax.eval_shape(step, start)[1], room), _slots(start, room)
+    block, slots = (len(jax.tree.leaves(tree)[0]) for tree in (records, states))
+
+    def advance(i: Array, now: tuple) -> tuple:
+        state, record = step(now[0])
+        return state, _put(now[1], i % block, record)
+
+    def hop(now: tuple) -> tuple:
+        end, top, (positions, states), records, carry = now
+        first, free = positions[top], slots - 1 - top
+        ahead = (end - 1 - first) // block
+        blocks = jnp.where(ahead <= free, 1, (2 * ahead + free) // (free + 1))
+        arrived, stop = ahead == 0, jnp.minimum(first + blocks * block, end)
+        state, records = jax.lax.fori_loop(first, stop, advance, (_get(states, top), records))
+
+        def retreat(done: Array, carry: Carry) -> Carry:
+            return undo(_get(records, end - 1 - done - first), carry)
+
+        carry = jax.lax.fori_loop(jnp.int32(0), jnp.where(arrived, end - first, 0), retreat, carry)
+        # On arrival the top checkpoint is spent, so it does no harm to overwrite it.
+        stack = _put((positions, states), top + ~arrived, (stop, state))
+        return (
+            jnp.where(arrived, first, end),
+            jnp.where(arrived, top - 1, top + 1),
+            stack,
+            records,
+            carry,
+        )
+
+    stack = jnp.zeros(slots, jnp.int32), _put(states, 0, start)
+    begin = count, jnp.int32(0), stack, records, carry
+    return jax.lax.while_loop(lambda now: now[0] > 0, hop, begin)[-1]
+
+
+def in_blocks(step: Callable[[Array, Carry], Carry], carry: Carry, count: int, block: int) -> Carry:
+    """Apply `step(i, carry)` for each i below `count`. Reverse mode holds one `block` at a time."""
+
+    def run(carry: Carry, indices: Array) -> tuple[Carry, None]:
+        return jax.lax.scan(lambda now, i: (step(i, now), None), carry, indices)
+
+    if count <= block:
+        return run(carry, jnp.arange(count))[0] if count else carry
+    whole = count // block * block
+    blocks = jnp.arange(whole).reshape(-1, block)
+    carry = jax.lax.scan(jax.checkpoint(run, prevent_cse=False), carry, blocks)[0]
+    return run(carry, jnp.arange(whole, count))[0] if whole < count else carry
+
+
+def _slots(tree: Any, room: int) -> Any:
+    numbers = sum(leaf.size for leaf in jax.tree.leaves(tree))
+    count = min(max(room // numbers, _FEWEST_SLOTS), _MOST_SLOTS)
+    return jax.tree.map(lambda leaf: jnp.zeros((count, *leaf.shape), leaf.dtype), tree)
+
+
+def _get(slots: Any, i: Array) -> Any:
+    return jax.tree.map(lambda rows: rows_at(rows, i, 1)[0], slots)
+
+
+def _put(slots: Any, i: Any, tree: Any) -> Any:
+    return jax.tree.map(lambda rows, leaf: with_rows(rows, i, leaf[None]), slots, tree)
