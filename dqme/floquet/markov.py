@@ -12,7 +12,7 @@ from dqme._failure import Status, first_failure, nan_unless, raise_on_failure, u
 from dqme.baths.noise import Noise, SpectraLike, as_noise
 from dqme.dynamics.floquet import split_periods
 from dqme.floquet.cells import Cells
-from dqme.floquet.modes import as_periodic, phase_tolerance
+from dqme.floquet.modes import as_periodic, phase_tolerance, turned
 from dqme.floquet.sampled import DEFAULT_SIDEBANDS, Sampled, sample_period
 from dqme.generators.base import Frame, Generator, check_has_matrix
 from dqme.generators.explicit import Matrix
@@ -107,7 +107,7 @@ class FloquetMarkov(Generator):
 
 
 class _Modes(Frame):
-    """The frame of the Floquet states. Their `modes` are polynomials on the `cells` of a period.
+    """The frame of the Floquet states. Their modes are given as in `Sampled`.
 
     The angle by which each turns in a period has no derivative, so that the secular terms stay
     periodic when a parameter moves. That derivative is in `remainder`, the Hamiltonian that is
@@ -117,14 +117,16 @@ class _Modes(Frame):
     period: Array
     quasi_energies: Array
     cells: Cells
-    modes: Array
+    carriers: Array
+    envelopes: Array
     remainder: Array
 
     def at(self, t: Array) -> Array:
         """Return the states as columns."""
-        modes = self.cells.interpolate(self.modes, split_periods(t, self.period)[1] / self.period)
-        angles = jax.lax.stop_gradient(self.quasi_energies * self.period)
-        return modes * jnp.exp(-1j * angles * (t / self.period))
+        phase = split_periods(t, self.period)[1] / self.period
+        angles = jax.lax.stop_gradient(self.quasi_energies * self.period) * (t / self.period)
+        factors = jnp.exp(1j * (2 * jnp.pi * self.carriers * phase - angles))
+        return turned(self.cells.interpolate(self.envelopes, phase), factors)
 
     def enter(self, t0: Array, x: Array) -> Array:
         return _rotated(adjoint(self.at(t0)), x)
@@ -177,7 +179,7 @@ def _dissipator(weighted: Array, lowering: Array, secular: Array) -> Array:
 @kernel
 def _build(sampled: Sampled, period: Array, noise: Noise) -> tuple[tuple[_Modes, Array], Array]:
     """Return the Floquet states, and the constant equation in the frame that moves with them."""
-    energies, cells, modes, mixing, lowering, status = sampled
+    energies, cells, carriers, envelopes, mixing, lowering, status = sampled
     gaps, d = _folded_gaps(energies, period)[0], len(energies)
     weights = noise.half_transform(gaps - sampled.frequencies(period), False)
     weighted = jax.vmap(noise.weigh, (1, 0))(weights, lowering)
@@ -188,4 +190,4 @@ def _build(sampled: Sampled, period: Array, noise: Noise) -> tuple[tuple[_Modes,
     angles = energies * period
     remainder = mixing + jnp.diag(angles - jax.lax.stop_gradient(angles)) / period
     in_frame = nan_unless(status == Status.SUCCESS, relaxation + _both_sides(-1j * remainder))
-    return (_Modes(period, energies, cells, modes, remainder), in_frame), status
+    return (_Modes(period, energies, cells, carriers, envelopes, remainder), in_frame), status

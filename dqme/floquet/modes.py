@@ -106,10 +106,15 @@ def solve_period(equation: Schrodinger | Equation, period: Array, times: Array) 
     mixing = (mixing - jax.lax.stop_gradient(mixing)) / period
     states = (unitaries[:-1] @ start).reshape(times.shape + start.shape)
     times = times[..., None, None]
-    # The frame is only a phase. Without the product, XLA would take the sines anew for each row.
-    phases = leave(times, jnp.exp(1j * energies * times)) @ identity
-    modes = mixed(states * phases, mixing, -times)
+    # The frame is only a phase.
+    modes = mixed(turned(states, leave(times, jnp.exp(1j * energies * times))), mixing, -times)
     return Period(energies, modes, mixing, first_failure(period_status(equation, period), status))
+
+
+def turned(columns: Array, phases: Array) -> Array:
+    """Return each column times its phase factor."""
+    # Without the product, XLA would take the sines anew for each row.
+    return columns * (phases @ jnp.eye(columns.shape[-1], dtype=phases.dtype))
 
 
 @jax.custom_jvp

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
@@ -11,7 +12,7 @@ from dqme._compile import kernel
 from dqme._failure import Status, first_failure, is_traced, unless
 from dqme._precision import epsilon, solver_noise
 from dqme.floquet.cells import Cells, cut_period, fit_tolerance, polynomials
-from dqme.floquet.modes import prepare_large, solve_period
+from dqme.floquet.modes import prepare_large, solve_period, turned
 from dqme.generators.closed import Schrodinger
 from dqme.linalg.basics import abs_squared, magnitude
 from dqme.prepare import Equation
@@ -21,14 +22,19 @@ DEFAULT_SIDEBANDS = 256
 _TRIAL_SIDEBANDS = (32, 128, 512)
 # The share of the power that may lie beyond the last sideband allowed.
 _LARGEST_LOSS = 1e-6
+# Near convergence, what a polynomial leaves out is at least this far below its last two terms.
+_TAIL_DECAY = 16
 
 
 class Sampled(NamedTuple):
-    """A `Period` whose modes are polynomials on `cells`, and the Fourier series of a quantity."""
+    """A `Period` whose modes are carriers times envelopes, and the series of a quantity."""
 
     quasi_energies: Array
     cells: Cells
-    modes: Array
+    carriers: Array
+    """The central harmonic of each mode."""
+    envelopes: Array
+    """As polynomials on the cells."""
     mixing: Array
     series: Array
     status: Array
@@ -58,6 +64,15 @@ def sample_period(
     return _sample(quantity, operators, equation, period, sidebands)[0]
 
 
+def _demodulated(modes: Array, phases: Array) -> tuple[Array, Array]:
+    """Return how often each mode winds, and what is left, which is slow however high its energy."""
+    d = modes.shape[-1]
+    path = jax.lax.stop_gradient(modes).reshape(-1, d, d)
+    angles = jnp.angle(jnp.sum(path[:-1].conj() * path[1:], axis=1))
+    carriers = jnp.round(angles.sum(axis=0) / (2 * jnp.pi))
+    return carriers, turned(modes, jnp.exp(-2j * jnp.pi * carriers * phases[..., None, None]))
+
+
 @kernel
 def _sample(
     quantity: Callable,
@@ -70,7 +85,8 @@ def _sample(
     cells = cut_period(equation, period, 8 * -(-sidebands // 16))
     energies, modes, mixing, solved = solve_period(equation, period, cells.phases * period)
     values = quantity(operators, modes, energies, period, cells.phases)
-    series, error = cells.fourier(values, sidebands), cells.interpolation_error(modes)
+    carriers, envelopes = _demodulated(modes, cells.phases)
+    series, error = cells.fourier(values, sidebands), cells.interpolation_error(envelopes)
 
     # By Parseval's theorem, in units in which no square is out of range.
     unit = jnp.maximum(magnitude(operators).max(), jnp.finfo(period.dtype).tiny)
@@ -79,7 +95,7 @@ def _sample(
     allowed = max(_LARGEST_LOSS, 100 * epsilon()) * power.max()
     whole = unless((error <= fit_tolerance()) & (lost <= allowed), Status.TOO_FEW_SIDEBANDS)
     tail = magnitude(jnp.concatenate([series[:4], series[-4:]]) / unit).max()
-    converged = jnp.stack([error, lost, tail]).max() <= solver_noise()
+    converged = jnp.stack([error / _TAIL_DECAY, lost, tail]).max() <= solver_noise()
     status = first_failure(solved, whole)
-    sampled = Sampled(energies, cells, polynomials(modes), mixing, series, status)
+    sampled = Sampled(energies, cells, carriers, polynomials(envelopes), mixing, series, status)
     return sampled, converged | (solved != Status.SUCCESS)
