@@ -87,8 +87,11 @@ class Series(Struct):
             return with_rows(adjoints, i + degree, total[None]), images, slopes
 
         images = jnp.zeros((len(terms), count, terms[0].size), terms.dtype)
-        start = seeds, images, 0 if polynomials is None else jnp.zeros_like(polynomials)
+        # For rows with their own polynomials, sums along a row wait until the end: they are slow.
+        by_row = polynomials is not None and polynomials.ndim == 3
+        start = seeds, images, jnp.zeros((count, degree + 1, *shape[: 2 * by_row]), terms.dtype)
         adjoints, _, slopes = jax.lax.fori_loop(jnp.int32(0), order, descend, start)
+        slopes = slopes.sum(axis=-1) if by_row else slopes
         operators = self._operator_cotangent(terms, adjoints, order)
         return adjoints[degree], Series(operators, slopes if count else None, 0 * self.unit)
 
@@ -129,9 +132,9 @@ def _mixed(weights: Array, blocks: Array) -> list[Array]:
 
 
 def _overlaps(images: Array, blocks: Array, like: Array) -> Array:
-    """Return the cotangent of the weights of `_mixed`, from that of its result."""
-    if like.ndim == 3:
-        return jnp.sum(images[:, None] * blocks, axis=-1)
+    """Return the cotangent of the weights of `_mixed`, or by rows the terms of its sum."""
+    if like.ndim == 4:
+        return images[:, None] * blocks
     return images.reshape(len(images), -1) @ blocks.reshape(len(blocks), -1).T
 
 
