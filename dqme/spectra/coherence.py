@@ -17,7 +17,7 @@ from dqme.linalg.basics import adjoint, magnitude
 from dqme.prepare import Equation
 from dqme.spectra.arguments import check_quantum
 from dqme.spectra.regression import Delays, as_delays, plan_regression, regress
-from dqme.stationary.choice import choose_resolvent_method, prepare_stationary
+from dqme.stationary.choice import choose_resolvent_method, prepare_stationary, with_fallback
 from dqme.stationary.method import ResolventMethod
 
 # Two corrections recover the small entries of an iterated state. The third measures what is left.
@@ -60,7 +60,12 @@ def _coherence(generator: Any, operator: Any, delays: Any, order: int) -> Array:
     equation = prepare_stationary(generator, f"stationary g{order}")
     lowering = generator.space.as_observable(operator, "operator")
     method = choose_resolvent_method(None, equation, MAX_BYTES)
-    light = _emitted(equation, method, lowering, order)
+
+    def emitted(method: ResolventMethod) -> tuple[_Light, Array]:
+        light = _emitted(equation, method, lowering, order)
+        return light, light.status
+
+    light, _ = with_fallback(emitted, method, True, equation, MAX_BYTES)
     propagation = plan_regression(generator, light.operand, lags, None, MAX_BYTES)
     values, status = _normalised(propagation, light, lags, order)
     raise_on_failure(status, values)

@@ -19,7 +19,7 @@ from dqme.linalg.basics import by_real_parts
 from dqme.prepare import Equation
 from dqme.spectra.arguments import check_quantum
 from dqme.spectra.regression import Delays, as_delays, plan_regression, regress
-from dqme.stationary.choice import choose_stationary_method, prepare_stationary
+from dqme.stationary.choice import choose_stationary_method, prepare_stationary, with_fallback
 from dqme.stationary.method import StationaryMethod
 
 
@@ -60,7 +60,13 @@ def correlation(
     if state is None:
         equation = prepare_stationary(generator, "stationary correlation", max_bytes)
         finder = choose_stationary_method(None, equation, max_bytes)
-        operands, found = _stationary_operands(equation, finder, a, b, lags.two_sided)
+        operands, found = with_fallback(
+            lambda finder: _stationary_operands(equation, finder, a, b, lags.two_sided),
+            finder,
+            True,
+            equation,
+            max_bytes,
+        )
         propagation = plan_regression(generator, operands, lags, method, max_bytes)
         values, status = _stationary(propagation, a, b, operands, lags, found)
     else:

@@ -11,6 +11,7 @@ from dqme._limits import MAX_BYTES, fits
 from dqme.generators.base import Generator, check_has_matrix
 from dqme.prepare import Equation, prepare_constant
 from dqme.prepare.guess import GuessedEntries, with_guessed_entries
+from dqme.stationary import direct
 from dqme.stationary.direct import Direct
 from dqme.stationary.elimination import Elimination
 from dqme.stationary.guessed import EliminationOrKrylov
@@ -27,7 +28,9 @@ _SMALL_SIZE = 300
 _DIRECT_SIZE = 1600
 _DIRECT_SIZE_WITHOUT_OPERATORS = 8192
 # The steps of the two solves behind a steady state, and of the many more behind a spectrum.
-_STEADY_STEPS = 250
+# A band that is more than so many times as long as it is wide needs more in proportion.
+_COMPACT_LENGTH = 20
+_STEADY_STEPS = 110
 _SPECTRUM_STEPS = 5000
 
 
@@ -71,6 +74,8 @@ def choose_resolvent_method(
 
 def choose_spectrum_method(method: Any, equation: Equation, max_bytes: float) -> ResolventMethod:
     """Do the same for a spectrum."""
+    if method is None and equation.size <= direct.SCHUR_SIZE and suits_matrix(equation, max_bytes):
+        method = Direct()
     return choose_resolvent_method(method, equation, max_bytes, _SPECTRUM_STEPS)
 
 
@@ -121,6 +126,8 @@ def _default_method(equation: Equation, max_bytes: float, iterations: int) -> St
         method, time = KrylovStationary(), iterations * (preconditioner + 150 * size)
     if equation.entries is not None:
         window = Elimination.window(equation)
+        if isinstance(method, KrylovStationary):
+            time *= max(1, window.steps * window.block / window.height / _COMPACT_LENGTH)
         if window.time < time and fits((window.storage,), max_bytes):
             guessed = isinstance(equation.entries, GuessedEntries)
             return EliminationOrKrylov() if guessed else Elimination()

@@ -22,7 +22,7 @@ from dqme.stationary.rounding import hides_relaxation, slowest_rate
 from dqme.stationary.shift_invert import ShiftInvert
 
 # Up to this many coordinates, a whole Schur decomposition is quicker than a projection.
-_SCHUR_SIZE = 500
+SCHUR_SIZE = 500
 
 
 class Direct(ModeMethod):
@@ -62,7 +62,7 @@ class Direct(ModeMethod):
         matrix = equation.coordinate_matrix()
         # Damping the stationary mode changes nothing on traceless columns, and frees z = 0.
         damping = largest(diagonal(matrix).real)
-        if len(matrix) > _SCHUR_SIZE:
+        if len(matrix) > SCHUR_SIZE:
             unit = binary_scale(matrix)
             a = _DeflatedMatrix(steady, damping / unit * equation.space.trace, False, matrix / unit)
             return response(a, unit, rows, columns, z)

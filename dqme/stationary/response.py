@@ -99,8 +99,9 @@ def _elements(a: Deflated, rows: Array, column: Array, z: Array) -> tuple[Array,
 def _elements_jvp(primals: tuple, tangents: tuple) -> tuple:
     # The resolvent applied from both sides gives every first derivative with no further solve.
     a, rows, column, z = primals
-    right, grows = _solutions(a, column, z)
-    left = jax.lax.map(lambda row: _solutions(a.transposed(), row, z)[0], rows)
+    right = _solutions(a, column, z)
+    grows = jnp.isinf(right).any()
+    left = jax.lax.map(lambda row: _solutions(a.transposed(), row, z), rows)
     batch = min(-(-_BATCH_ENTRIES // len(column)), len(z))
 
     def stationary(a: Deflated, rows: Array, column: Array, z: Array) -> Array:
@@ -114,26 +115,23 @@ def _elements_jvp(primals: tuple, tangents: tuple) -> tuple:
     return (rows @ right.T, grows), (eqx.filter_jvp(stationary, primals, tangents)[1], None)
 
 
-def _solutions(a: Deflated, rhs: Array, z: Array) -> tuple[Array, Array]:
-    """Return the solution at each z, and whether a mode grows.
+def _solutions(a: Deflated, rhs: Array, z: Array) -> Array:
+    """Return the solution at each z, which is infinite if a mode grows.
 
     It is a linear solve, because reverse mode strips a custom rule that it finds inside a loop.
     """
     fixed, shifts = jax.lax.stop_gradient((a, z))
 
     @full_precision
-    def solve(_: Any, rhs: Array) -> tuple[Array, Array]:
+    def solve(_: Any, rhs: Array) -> Array:
         shared = jnp.all(rhs == rhs[0])
         found = fixed.project(jnp.where(shared, rhs[0], 0), shifts, None)
         found = found._replace(converged=found.converged & shared)
-        return fixed.mend(found, rhs, shifts, None), found.grows
+        return jnp.where(found.grows, jnp.inf, fixed.mend(found, rhs, shifts, None))
 
     return jax.lax.custom_linear_solve(
         full_precision(lambda x: z[:, None] * x - jax.lax.map(a, x)),
         jnp.tile(rhs, (len(z), 1)),
         solve,
-        full_precision(
-            lambda _, rhs: (fixed.transposed().solve_each(rhs, shifts), jnp.bool_(False))
-        ),
-        has_aux=True,
+        full_precision(lambda _, rhs: fixed.transposed().solve_each(rhs, shifts)),
     )

@@ -17,7 +17,7 @@ def no_eig(matrix):
 
 
 def no_factorisation(pencil, rhs, transpose):
-    return jnp.full((11, 6), jnp.nan), jnp.zeros(11, bool)
+    return jnp.full((11, 6), jnp.nan)
 
 
 @pytest.mark.parametrize(

@@ -26,8 +26,8 @@ GRID = np.array([0, 0.9, -0.4, 1.3, 300])
 
 
 @pytest.fixture(autouse=True)
-def project_dense_matrices(monkeypatch):
-    monkeypatch.setattr(direct, "_SCHUR_SIZE", 300)
+def project_from_twenty_levels(monkeypatch):
+    monkeypatch.setattr(direct, "SCHUR_SIZE", 300)
 
 
 def matrix_of(hamiltonian, jumps):
@@ -141,7 +141,8 @@ def test_first_and_second_derivatives_of_a_spectrum(method):
         return dqme.emission_spectrum(moved(x, "one part"), A, GRID * (1 + x), method=method).sum()
 
     exact = differences(lambda x: emission(*moved_model(x, "one part"), GRID * (1 + x)).sum())
-    close(jax.jit(lambda x: jnp.array(jax.jvp(jax.grad(line), (x,), (1.0,))))(0.0), exact, 1e-6)
+    both = jax.jit(jax.vmap(lambda x: jnp.array(jax.jvp(jax.grad(line), (x,), (1.0,)))))
+    close(both(np.zeros(2)), [exact, exact], 1e-6)
 
 
 @pytest.mark.parametrize("method", [None, dqme.methods.Direct()], ids=["banded", "dense"])

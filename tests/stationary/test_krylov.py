@@ -157,3 +157,5 @@ def test_a_default_iteration_that_gives_up_falls_back_on_the_matrix():
     with pytest.raises(dqme.SolverError, match=r"methods\.Direct"):
         dqme.steady_state(generator, method=KRYLOV)
     close(dqme.steady_state(generator), models.rotate(u, models.flip(42, d, d)), 1e-5)
+    lower = models.rotate(u, np.kron(SM, np.eye(d)))
+    close(dqme.correlation(generator, lower, lower.conj().T, [0.0]), 1, 1e-5)

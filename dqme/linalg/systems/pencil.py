@@ -57,7 +57,8 @@ def solve_pencil(
 ) -> tuple[Array, Array]:
     """Solve `(a + s * b) @ x = rhs` for each s of the shifts, and say for each if it is regular.
 
-    With `rows`, the result is `rows @ x` for each s. `smallest` is as in `row_scales`.
+    `rhs` is not zero. With `rows`, the result is `rows @ x` for each s.
+    `smallest` is as in `row_scales`.
     """
     fixed = jax.lax.stop_gradient((a, b, shifts, jnp.asarray(smallest)))
     pencil = _Pencil(*fixed, Poles.of(*fixed))
@@ -70,13 +71,14 @@ def _refined(
     a: Array, b: Array, shifts: Array, rhs: Array, rows: Array | None, pencil: _Pencil
 ) -> tuple[Array, Array]:
     safe = pencil.is_far_from_singular()
-    x, regular = jax.lax.custom_linear_solve(
+    x = jax.lax.custom_linear_solve(
         full_precision(functools.partial(_apply, a, b, shifts)),
         jnp.tile(rhs, (len(shifts), 1)),
         solve=lambda _, rhs: _solve_either_way(pencil, rhs, safe),
         transpose_solve=lambda _, rhs: _solve_either_way(pencil, rhs, safe, True),
-        has_aux=True,
     )
+    # A singular system gives zeros. An auxiliary result would not pass `vmap` in reverse mode.
+    regular = largest(x, axis=1) != 0
     return x if rows is None else times_matrix(rows, x.T).T, regular
 
 
@@ -132,24 +134,22 @@ def _batch_size(matrix: Array) -> int | None:
     return None if jax.default_backend() == "cpu" else -(-_BATCH_ENTRIES // matrix.size)
 
 
-def _solve_each(pencil: _Pencil, rhs: Array, transpose: bool) -> tuple[Array, Array]:
-    def solve_one(point: tuple[Array, Array]) -> tuple[Array, Array]:
+def _solve_each(pencil: _Pencil, rhs: Array, transpose: bool) -> Array:
+    def solve_one(point: tuple[Array, Array]) -> Array:
         factored = Factored(pencil.a + point[0] * pencil.b, pencil.smallest)
         regular = factored.is_regular()
-        return jnp.where(regular, factored.solve_accurately(point[1], transpose), 0), regular
+        return jnp.where(regular, factored.solve_accurately(point[1], transpose), 0)
 
     return jax.lax.map(solve_one, (pencil.shifts, rhs), batch_size=_batch_size(pencil.a))
 
 
 @functools.partial(jax.jit, static_argnames="transpose")
 @full_precision
-def _solve_either_way(
-    pencil: _Pencil, rhs: Array, safe: Array, transpose: bool = False
-) -> tuple[Array, Array]:
+def _solve_either_way(pencil: _Pencil, rhs: Array, safe: Array, transpose: bool = False) -> Array:
     a, b, poles = (x.T if transpose else x for x in (pencil.a, pencil.b, pencil.poles))
     x, settled = _refine(a, b, pencil.shifts, poles, rhs)  # type: ignore[arg-type]
     return jax.lax.cond(
         batch_any(~(settled & safe)),
         lambda: _solve_each(pencil, rhs, transpose),
-        lambda: (x, jnp.ones(len(x), bool)),
+        lambda: x,
     )
