@@ -56,9 +56,8 @@ def choose_method(
     if method is None:
         if not model.equation.is_stepwise or not fits(ladder, max_bytes):
             return Taylor()
-        if d > _SMALL_SIZE and is_traced(model, grid, jnp.zeros(())):
-            return Cheapest()
-        return Expm() if d <= _SMALL_SIZE or ladder_pays(model, grid, count, batch) else Taylor()
+        pays = d <= _SMALL_SIZE or ladder_pays(model, grid, count, batch)
+        return Cheapest() if is_traced(pays) else Expm() if pays else Taylor()
     if not isinstance(method, Expm | Taylor | ODE):
         found = f"methods.{type(method).__name__}" if isinstance(method, Method) else repr(method)
         raise ValueError(

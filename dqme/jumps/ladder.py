@@ -18,7 +18,6 @@ from dqme.linalg.basics import spectral_bound
 from dqme.linalg.exponentials.squaring import count_doublings, series_increment
 from dqme.linalg.exponentials.taylor import Series
 from dqme.linalg.exponentials.taylor_sums import sum_with_derivatives, summed
-from dqme.linalg.loops import run_if
 from dqme.linalg.products.forms import Dense
 from dqme.prepare.equation import Operators
 
@@ -91,8 +90,9 @@ class Ladder(Stepper):
         def over(first: int, rungs: Array, now: Any) -> Any:
             return jax.lax.scan(step, now, (rungs, first + jnp.arange(len(rungs))), reverse=True)[0]
 
-        upper = functools.partial(over, _USUAL_RUNGS, self.rungs[1])
-        now = run_if(self.top >= _USUAL_RUNGS, upper, lambda same: same, (rows, room))
+        # Reverse mode would otherwise clear room for the upper rungs even where there are none.
+        upper = jax.checkpoint(functools.partial(over, _USUAL_RUNGS, self.rungs[1]))
+        now = jax.lax.cond(self.top >= _USUAL_RUNGS, upper, lambda same: same, (rows, room))
         return over(0, self.rungs[0], now)
 
     def _try(self, now: Any, rung: Array, j: Array, threshold: Array | None) -> tuple[Array, Array]:

@@ -138,3 +138,16 @@ def test_memory_of_a_gradient_grows_no_faster_than_the_root_of_the_segments():
         return jax.jit(jax.grad(excited)).lower(1.0).compile().memory_analysis().temp_size_in_bytes
 
     assert memory(64_000) < 4 * memory(4_000)
+
+
+@pytest.mark.slow
+def test_default_gradient_over_long_segments_and_batches_is_the_slope_along_the_series():
+    a = np.diag(np.sqrt(np.arange(1.0, 24)), 1)
+
+    def photons(force, method=None):
+        cavity = dqme.Lindblad(0.4 * a.T @ a.T @ a @ a + force * (a + a.T), [a])
+        options = {"count": 40, "batch_size": 20, "key": KEYS[0], "method": method}
+        result = dqme.trajectories(cavity, np.eye(24)[0], [0, 2, 4], [a.T @ a], **options)
+        return result.expects[0, -1].real
+
+    close(jax.jit(jax.grad(photons))(1.5), jax.jacfwd(photons)(1.5, dqme.methods.Taylor()), 1e-7)
