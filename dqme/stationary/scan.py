@@ -22,7 +22,7 @@ from dqme.generators.spaces import Space
 from dqme.linalg.basics import times_matrix
 from dqme.linalg.systems.kernels import border
 from dqme.linalg.systems.pencil import solve_pencil
-from dqme.operators.sparse import as_structured, dense
+from dqme.operators.sparse import Sparse, as_structured, dense
 from dqme.prepare import Equation, prepare
 from dqme.stationary.choice import choose_scan_method, prepare_stationary, with_fallback
 from dqme.stationary.direct import Balanced, Direct
@@ -71,8 +71,10 @@ def steady_state_scan(
     check_dense_size(
         (len(values), *space.shape), "The states", "Scan fewer values in each call.", max_bytes
     )
-    slope = prepare(_commutator(operator, equation), entries=equation.entries is not None)
-    equation = _with_pattern_of(equation, slope)
+    slope = None
+    if equation.entries is not None:
+        slope = prepare(_commutator(operator, equation), entries=True).entries
+        equation = _with_pattern_of(equation, slope)
     chosen = choose_scan_method(method, equation, max_bytes, len(values))
     line = _Line(generator, operator, equation, slope)
     solve = functools.partial(_scan, line, values, as_observables(observables, space))
@@ -115,11 +117,11 @@ def _commutator(hamiltonian: Any, equation: Equation) -> Generator:
     )
 
 
-def _with_pattern_of(equation: Equation, slope: Equation) -> Equation:
+def _with_pattern_of(equation: Equation, slope: Sparse | None) -> Equation:
     """Return the equation with the stored entries of every point of the scan, or with none."""
     entries = None
-    if equation.entries is not None and slope.entries is not None:
-        joined = equation.entries + 0 * slope.entries
+    if equation.entries is not None and slope is not None:
+        joined = equation.entries + 0 * slope
         entries = dataclasses.replace(
             equation.entries, values=joined.values, pattern=joined.pattern
         )
@@ -127,25 +129,26 @@ def _with_pattern_of(equation: Equation, slope: Equation) -> Equation:
 
 
 class _Line(NamedTuple):
-    """The generators along the scan: as given, and prepared as `equation + x * slope`."""
+    """The generators along the scan: as given, prepared at x = 0, and the entries' slope."""
 
     generator: Generator
     operator: Any
     equation: Equation
-    slope: Equation
+    slope: Sparse | None
 
     def at(self, x: Array) -> Equation:
         """Return the equation at one point."""
         moved = prepare(self.generator + _commutator(x * self.operator, self.equation))
-        if self.equation.entries is None or self.slope.entries is None:
+        if self.equation.entries is None or self.slope is None:
             return moved
-        return dataclasses.replace(moved, entries=self.equation.entries + x * self.slope.entries)
+        return dataclasses.replace(moved, entries=self.equation.entries + x * self.slope)
 
     def by_poles(self, values: Array, rows: Array | None) -> tuple[Array, Array]:
         """Return the states, or their products with `rows`, from the dense matrices."""
         matrix, smallest, status = Balanced.of(self.equation)
         matrix, rhs = border(matrix, self.equation.space.trace)
-        slope = jnp.where(rhs[:, None] != 0, 0, self.slope.coordinate_matrix()).astype(matrix.dtype)
+        slope = prepare(_commutator(self.operator, self.equation)).coordinate_matrix()
+        slope = jnp.where(rhs[:, None] != 0, 0, slope).astype(matrix.dtype)
         x, unique = solve_pencil(matrix, slope, values, rhs, rows, smallest)
         return x, first_failure(status, unless(unique, Status.NOT_UNIQUE))
 
