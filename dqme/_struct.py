@@ -4,7 +4,7 @@ Equinox checks each field of a new module, and wraps each method that is looked 
 module. On a small model that took several times as long as the solve.
 """
 
-from typing import Self
+from typing import Self, dataclass_transform
 
 import equinox as eqx
 
@@ -19,6 +19,7 @@ class _Unchecked(type(eqx.Module)):  # type: ignore[misc]
     __call__ = type.__call__
 
 
+@dataclass_transform(field_specifiers=(eqx.field,))
 class Struct(Direct, metaclass=_Unchecked):
     """A private module that is also built without checks: no converter, and no `__check_init__`."""
 

@@ -63,6 +63,22 @@ class Action(Form):
         pull = jax.vjp(self._apply, jnp.zeros(size))[1]
         return lambda y: [(self.owner, self.weight * _on_rows(lambda row: pull(row)[0], y))]
 
+    def gradient(self, xs: Vectors, y: Array) -> Form:
+        if self.stencil is None:
+            return super().gradient(xs, y)
+
+        # Row by row, which stays in the cache. The weight's share follows from the stencil's.
+        def add(total: Stencil, rows: tuple[Array, Array]) -> tuple[Stencil, None]:
+            def overlap(stencil: Stencil) -> Array:
+                return rows[1] @ dataclasses.replace(self, stencil=stencil)._apply(rows[0])
+
+            return jax.tree.map(jnp.add, total, jax.grad(overlap)(self.stencil)), None
+
+        zeros = jax.tree.map(jnp.zeros_like, eqx.filter(self, eqx.is_inexact_array))
+        slopes = jax.lax.scan(add, zeros.stencil, (xs[self.owner], y))[0]
+        stencil = jax.tree.map(lambda slope: self.weight * slope, slopes)
+        return dataclasses.replace(zeros, stencil=stencil, weight=self.stencil.value_from(slopes))
+
     def combined(self, weights: Array) -> Form:
         return dataclasses.replace(self, weight=weights[self.owner] * self.weight, owner=0)
 

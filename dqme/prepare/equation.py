@@ -47,6 +47,10 @@ class Operators(Struct):
 
         return apply
 
+    def gradient(self, xs: Vectors, y: Array) -> "Operators":
+        """Return `Form.gradient`."""
+        return Operators(tuple(form.gradient(xs, y) for form in self.forms))
+
     def map(self, change: Callable[[Form], Form]) -> "Operators":
         """Change every form, and join those that are then dense."""
         forms = list(map(change, self.forms))

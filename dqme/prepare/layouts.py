@@ -46,6 +46,11 @@ def dense_cost(size: int, columns: int) -> float:
     return size * size * (0.05 + from_memory / columns)
 
 
+def _weight_cost(count: int) -> float:
+    """Return the cost of reading one of so many weights, which grows as they leave the caches."""
+    return float(np.interp(math.log2(count), [15, 18, 20], [0.3, 0.45, 1.2]))
+
+
 @functools.lru_cache(maxsize=32)
 def best_layout(
     blocks: tuple[Block, ...], space: Space, packed: bool, support: bytes | None, columns: int
@@ -105,7 +110,9 @@ def _banded(table: Table, mirror: Mirror, size: int) -> Layout | None:
         mirrored=tuple((sources % 2 == 1).tolist()),
         mirror=mirror,
     )
-    cost = _CALL_COST + size * (0.4 * len(keys) + 0.7 * len(np.unique(sources)))
+    cost = _CALL_COST + size * (
+        _weight_cost(len(keys) * size) * len(keys) + len(np.unique(sources))
+    )
     return Layout(cost, table, slots, (len(keys), size), form)
 
 
@@ -128,7 +135,7 @@ def _gathered(table: Table, size: int) -> Layout | None:
         positions=positions,
         like=like,
     )
-    cost = _CALL_COST + size * 0.9 * len(owners)
+    cost = _CALL_COST + size * (0.5 + 1.5 * _weight_cost(columns.size)) * len(owners)
     return Layout(cost, table, (slab * size + row)[entry], columns.shape, form)
 
 

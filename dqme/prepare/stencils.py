@@ -62,7 +62,8 @@ def stencil_layout(blocks: tuple[Block, ...], d: int) -> StencilLayout | None:
     met = [(a, b, *equal_pairs(group[a], group[b])) for a, b in members]
     left, right = np.concatenate([[a[i], b[j]] for a, b, i, j in met], axis=1)
     phase = (odd[left] - odd[right]) % 4
-    shifts = map(Shift, (phase % 2 == 1).tolist(), offset[left].tolist(), offset[right].tolist())
-    cost = len(left) * (350 + 0.8 * d * d) + 2 * d * d
+    fields = phase % 2 == 1, offset[left], offset[right], number[left] == 0, number[right] == 0
+    shifts = map(Shift, *(field.tolist() for field in fields))
+    cost = len(left) * (350 + 0.55 * d * d) + 2 * d * d
     slots, shape = diagonal.reshape(-1) * d + entries.row, (len(number), d)
     return StencilLayout(cost, entries, slots, shape, left, right, sign_of(phase), tuple(shifts))

@@ -29,7 +29,7 @@ class Series(Struct):
     """The recurrence on one step.
 
     Attributes:
-        operators: The Aⱼ, called with one vector for each, and with a method `transposed`.
+        operators: The Aⱼ, called with one vector for each, and with `transposed` and `gradient`.
         polynomials: The uⱼₘ from the highest power down, shape (signals, degree + 1), or None if
             there is only A₀. A third axis gives each row its own.
         unit: A factor on all the Aⱼ: the duration that s = 1 stands for. With the shape
@@ -57,8 +57,8 @@ class Series(Struct):
         """Add the terms that follow number `first`, up to number `last`."""
 
         def add(i: Array, terms: Array) -> Array:
-            term = self._following(rows_at(terms, i, self.degree + 1), i)
-            return with_rows(terms, i + self.degree + 1, term[None])
+            product = self.operators(self._inputs(rows_at(terms, i, self.degree + 1)))
+            return with_rows(terms, i + self.degree + 1, product * self._factors(i))
 
         return jax.lax.fori_loop(first, last, add, terms)
 
@@ -73,7 +73,7 @@ class Series(Struct):
 
         def descend(done: Array, carry: tuple) -> tuple:
             (adjoints, images, slopes), i = carry, order - 1 - done
-            later = rows_at(adjoints, i + degree + 1, 1)[0] * self._factor(i)
+            later = (rows_at(adjoints, i + degree + 1, 1) * self._factors(i))[0]
             total, *driven = transposed(later)
             if ascending is not None:
                 image = jnp.stack(driven).reshape(count, -1)
@@ -97,31 +97,26 @@ class Series(Struct):
 
     def _operator_cotangent(self, terms: Array, adjoints: Array, order: Array) -> Any:
         # A loop of its own, which XLA drops whole where no operator is differentiated.
-        numbers, rest = eqx.partition(self.operators, eqx.is_inexact_array)
-
         def add(chunk: Array, total: Any) -> Any:
-            i = chunk * CHUNK
+            i, n = chunk * CHUNK, terms.shape[-1]
             window = rows_at(terms, i, self.degree + CHUNK)
+            spans = (self._inputs(window[j : j + self.degree + 1]) for j in range(CHUNK))
+            xs = [jnp.concatenate(parts) for parts in zip(*spans, strict=True)]
+            later = rows_at(adjoints, i + self.degree + 1, CHUNK) * self._factors(i, CHUNK)
+            return jax.tree.map(jnp.add, total, self.operators.gradient(xs, later.reshape(-1, n)))
 
-            def following(numbers: Any) -> list[Array]:
-                series = Series(eqx.combine(numbers, rest), self.polynomials, self.unit)
-                spans = [window[j : j + self.degree + 1] for j in range(CHUNK)]
-                return [series._following(span, i + j) for j, span in enumerate(spans)]
-
-            later = list(rows_at(adjoints, i + self.degree + 1, CHUNK))
-            return jax.tree.map(jnp.add, total, jax.vjp(following, numbers)[1](later)[0])
-
-        nothing = jax.tree.map(jnp.zeros_like, numbers)
+        nothing = jax.tree.map(jnp.zeros_like, eqx.filter(self.operators, eqx.is_inexact_array))
         return jax.lax.fori_loop(jnp.int32(0), order // CHUNK, add, nothing)
 
-    def _following(self, recent: Array, i: Array) -> Array:
+    def _inputs(self, recent: Array) -> list[Array]:
+        """Return what each of the Aⱼ multiplies, from the last terms."""
         last = recent.reshape(len(recent), -1)[-1].reshape(recent.shape[1:])
-        xs = [last] if self.polynomials is None else [last, *_mixed(self.polynomials, recent)]
-        return self.operators(xs) * self._factor(i)
+        return [last] if self.polynomials is None else [last, *_mixed(self.polynomials, recent)]
 
-    def _factor(self, i: Array) -> Array:
+    def _factors(self, i: Array, count: int = 1) -> Array:
         # From a table, because XLA gives a division a kernel of its own.
-        return self.unit * rows_at(1 / np.arange(1, MOST_TERMS, dtype=self.unit.dtype), i, 1)[0]
+        inverses = 1 / np.arange(1, MOST_TERMS, dtype=self.unit.dtype)
+        return self.unit * rows_at(inverses, i, count)[:, None, None]
 
 
 def _mixed(weights: Array, blocks: Array) -> list[Array]:

@@ -23,6 +23,8 @@ Vectors = Sequence[Array]
 Transposed = Callable[[Array], list[tuple[int, Array]]]
 # Up to this inner size, a fused multiply-and-add beats a call to the matrix-product library.
 _FUSED_SIZE = 16
+# Up to this many entries, a kernel costs more to call than to run.
+_SMALL_SIZE = 128
 
 
 class Form(Struct):
@@ -48,6 +50,10 @@ class Form(Struct):
     def varies(self) -> bool:
         """Whether it depends on the time by itself."""
         return False
+
+    def gradient(self, xs: Vectors, y: Array) -> "Form":
+        """Return the gradient of Σ y · Aⱼ xs[j] over a block, with None for what is no number."""
+        return eqx.filter_grad(lambda form: jnp.vdot(y, form(xs)))(self)
 
     def spread(self, sizes: Array) -> Array:
         """Return roughly how large a vector of these sizes can get in each entry, by any values."""
@@ -116,6 +122,21 @@ class _Slabs(Form):
     def _columns(self) -> Array:
         """Return the column of each weight."""
 
+    @abc.abstractmethod
+    def _sources(self, xs: Vectors) -> list[Array]:
+        """Return for each slab the entries that its weights multiply."""
+
+    def __call__(self, xs: Vectors) -> Array:
+        return weighted_sum(jnp.unstack(self.weights), self._sources(xs))
+
+    def gradient(self, xs: Vectors, y: Array) -> Form:
+        # JAX's own derivative takes a kernel for each slab and each row.
+        if len(y) > _FUSED_SIZE:
+            return super().gradient(xs, y)
+        numbers = eqx.filter(self, eqx.is_inexact_array)
+        slabs = [weighted_sum(y, source) for source in self._sources(xs)]
+        return dataclasses.replace(numbers, weights=jnp.stack(slabs))
+
     def spread(self, sizes: Array) -> Array:
         pattern = dataclasses.replace(self, weights=self.stored / len(self.owners) ** 0.5)
         return pattern([sizes] * (max(self.owners) + 1))
@@ -161,12 +182,11 @@ class Banded(_Slabs):
     mirrored: tuple[bool, ...] = eqx.field(static=True)
     mirror: Mirror
 
-    def __call__(self, xs: Vectors) -> Array:
+    def _sources(self, xs: Vectors) -> list[Array]:
         keys = list(zip(self.owners, self.mirrored, strict=True))
         sources = {(j, m): self.mirror(xs[j]) if m else xs[j] for j, m in dict.fromkeys(keys)}
-        indices = [list(sources).index(key) for key in keys]
-        return weighted_sum(
-            jnp.unstack(self.weights), _shifted([*sources.values()], indices, self.offsets)
+        return self._shifted(
+            [*sources.values()], [list(sources).index(key) for key in keys], self.offsets
         )
 
     def transposed(self, size: int) -> Transposed:
@@ -174,11 +194,28 @@ class Banded(_Slabs):
         moved = jnp.stack([jnp.roll(w, o) for w, o in zip(self.weights, self.offsets, strict=True)])
 
         def apply(y: Array) -> list[tuple[int, Array]]:
-            products = map(jnp.multiply, moved, _shifted([y], [0] * len(opposite), opposite))
+            products = map(jnp.multiply, moved, self._shifted([y], [0] * len(opposite), opposite))
             totals = _totals(list(zip(self.owners, self.mirrored, strict=True)), products)
             return [(j, self.mirror(_stored(x)) if m else x) for (j, m), x in totals.items()]
 
         return apply
+
+    def _shifted(self, sources: Vectors, indices: Sequence[int], offsets: Sequence[int]) -> list:
+        """Return copies of the sources. One runs on into the next, where its weights are zero."""
+        first, side, reach = sources[0], self.mirror.side, max(map(abs, offsets))
+        if side and first.size > _SMALL_SIZE:
+            # Padded as matrices, XLA copies and transposes them by vectors.
+            rows = -(-reach // side)
+            padded = (jnp.pad(x.reshape(-1, side), [(rows, rows), (0, 0)]) for x in sources)
+            lines = [_stored(x).reshape(-1) for x in padded]
+            starts = [rows * side] * len(sources)
+        else:  # one kernel for all
+            padding = jnp.zeros(reach, first.dtype)
+            line = _stored(jnp.concatenate([padding, *(x.reshape(-1) for x in sources), padding]))
+            lines = [line] * len(sources)
+            starts = [reach + i * first.size for i in range(len(sources))]
+        pairs = zip(indices, offsets, strict=True)
+        return [lines[i][starts[i] + o :][: first.size].reshape(first.shape) for i, o in pairs]
 
     def _columns(self) -> Array:
         index = jnp.arange(self.weights.shape[1])
@@ -197,10 +234,9 @@ class Gathered(_Slabs):
     positions: Any
     like: tuple[int, ...] = eqx.field(static=True)
 
-    def __call__(self, xs: Vectors) -> Array:
+    def _sources(self, xs: Vectors) -> list[Array]:
         xs = _stored(list(xs))
-        taken = (_take(xs[j], c) for j, c in zip(self.owners, self.columns, strict=True))
-        return weighted_sum(jnp.unstack(self.weights), taken)
+        return [_take(xs[j], c) for j, c in zip(self.owners, self.columns, strict=True)]
 
     def transposed(self, size: int) -> Transposed:
         moved, rows = _take(jnp.append(self.weights, 0), self.positions), self.positions % size
@@ -223,14 +259,6 @@ def _stored(x: Any) -> Any:
 
 def _take(x: Array, index: Array) -> Array:
     return jnp.asarray(x).at[..., index].get(mode="promise_in_bounds", wrap_negative_indices=False)
-
-
-def _shifted(sources: Vectors, indices: Sequence[int], offsets: Sequence[int]) -> list[Array]:
-    """Return copies of the sources. One runs on into the next, where its weights are zero."""
-    first, padding = sources[0], jnp.zeros(max(map(abs, offsets)), sources[0].dtype)
-    line = _stored(jnp.concatenate([padding, *(x.reshape(-1) for x in sources), padding]))
-    starts = (len(padding) + i * first.size + o for i, o in zip(indices, offsets, strict=True))
-    return [jax.lax.slice_in_dim(line, i, i + first.size).reshape(first.shape) for i in starts]
 
 
 def _totals(keys: Sequence[Any], values: Any) -> dict[Any, Array]:

@@ -26,11 +26,16 @@ _BLOCK_ENTRIES = 2**16
 
 
 class Shift(NamedTuple):
-    """The copy whose entry [i, j] is (xᵀ if `flipped` else x)[i + down, j + across]."""
+    """The copy whose entry [i, j] is (xᵀ if `flipped` else x)[i + down, j + across].
+
+    The last two fields say that its left or its right weights are fixed, and need no derivative.
+    """
 
     flipped: bool
     down: int
     across: int
+    left_fixed: bool = False
+    right_fixed: bool = False
 
 
 Shifts = tuple[Shift, ...]
@@ -48,6 +53,11 @@ class Stencil(eqx.Module):
         operands = (operand.astype(dtype) for operand in (self.left, self.right, x))
         return _coefficients_p.bind(*operands, missing=_Slot.Y, shifts=self.shifts)
 
+    def value_from(self, gradient: "Stencil") -> Array:
+        """Return Σ y · stencil(x) from its gradient, by its linearity in each side."""
+        by_right = np.array([shift.left_fixed for shift in self.shifts])[:, None]
+        return jnp.where(by_right, self.right * gradient.right, self.left * gradient.left).sum()
+
 
 class _Slot(enum.IntEnum):
     LEFT, RIGHT, X, Y = range(4)
@@ -55,7 +65,7 @@ class _Slot(enum.IntEnum):
 
 def _copies(x: Array, shifts: Shifts) -> tuple[np.ndarray, Callable[[Array, int], Array]]:
     """Return where each shifted copy starts, and a function that reads rows from a start."""
-    d, (flipped, down, across) = len(x), np.array(shifts).T
+    d, (flipped, down, across, *_) = len(x), np.array(shifts).T
     # A shift runs on into the next row, or the other copy, where its weights are zero.
     reach = int(np.abs(down * d + across).max())
     padding = jnp.zeros(reach, x.dtype)
@@ -88,10 +98,10 @@ def _of_y(left: Array, right: Array, x: Array, shifts: Shifts) -> Array:
 
 
 def _of_x(left: Array, right: Array, y: Array, shifts: Shifts) -> Array:
-    flipped, down, across = np.array(shifts).T
+    flipped, down, across, *_ = np.array(shifts).T
     roll = jax.vmap(jnp.roll)
     left, right, swap = roll(left, down), roll(right, across), flipped[:, None] != 0
-    opposite = tuple(Shift(f, -a, -d) if f else Shift(f, -d, -a) for f, d, a in shifts)
+    opposite = tuple(Shift(f, -a, -d) if f else Shift(f, -d, -a) for f, d, a, *_ in shifts)
     return _of_y(jnp.where(swap, right, left), jnp.where(swap, left, right), y, opposite)
 
 
@@ -103,11 +113,12 @@ def _of_left(right: Array, x: Array, y: Array, shifts: Shifts) -> Array:
         # As a reduction, this takes twice as long.
         return jnp.matmul(y * read(start, len(x)), right, precision="highest")
 
-    return jax.lax.map(contract, (starts, right))
+    free = np.flatnonzero([not shift.left_fixed for shift in shifts])
+    return jnp.zeros_like(right).at[free].set(jax.lax.map(contract, (starts[free], right[free])))
 
 
 def _of_right(left: Array, x: Array, y: Array, shifts: Shifts) -> Array:
-    return _of_left(left, x.T, y.T, tuple(Shift(f, a, d) for f, d, a in shifts))
+    return _of_left(left, x.T, y.T, tuple(Shift(f, a, d, fixed) for f, d, a, _, fixed in shifts))
 
 
 def _coefficients(*operands: Array, missing: _Slot, shifts: Shifts) -> Array:
