@@ -68,7 +68,8 @@ _MESSAGES = {
         "generator, methods.Expm() takes any span."
     ),
     Status.NOT_HERMITIAN: (
-        "The drive makes the hamiltonian non-Hermitian. A complex signal, or an operator that is "
+        "The drive makes the hamiltonian non-Hermitian, or a coupling. "
+        " A complex signal, or an operator that is "
         "not Hermitian, needs its conjugate term: write drive + dqme.dagger(drive)."
     ),
     Status.UNSTABLE: (

@@ -11,8 +11,8 @@ from dqme.dynamics.grid import TimeGrid
 from dqme.dynamics.method import Method, Solution
 from dqme.linalg.basics import one_norm
 from dqme.linalg.eigenproblems.eig import decompose
-from dqme.linalg.exponentials.semigroup import ragged_orbit
-from dqme.linalg.exponentials.squaring import Restore
+from dqme.linalg.exponentials.semigroup import ragged_solution
+from dqme.linalg.exponentials.squaring import Projection
 from dqme.prepare import Equation
 
 
@@ -32,15 +32,15 @@ class Eigenmodes(Method):
         self, equation: Equation, x: Array, grid: TimeGrid, rows: Array | None
     ) -> Solution:
         matrix, elapsed = equation.coordinate_matrix(), grid.times - grid.start
-        restore = equation.projection()
-        states, sound = _expand(restore, matrix, x, elapsed)
+        project = equation.projection()
+        states, sound = _expand(project, matrix, x, elapsed)
         status = jnp.where(sound | ~jnp.isfinite(matrix).all(), Status.SUCCESS, Status.DEFECTIVE)
         return Solution(states if rows is None else rows @ states, states[-1], status)
 
 
 @eqx.filter_custom_jvp
 @full_precision
-def _expand(restore: Restore, matrix: Array, x: Array, times: Array) -> tuple[Array, Array]:
+def _expand(project: Projection, matrix: Array, x: Array, times: Array) -> tuple[Array, Array]:
     values, right, left = modes = decompose(matrix)
     # A rate of pure rounding would make a conserved quantity drift over a long time.
     noise = 16 * epsilon() * one_norm(matrix)
@@ -53,7 +53,7 @@ def _expand(restore: Restore, matrix: Array, x: Array, times: Array) -> tuple[Ar
 @full_precision
 def _expand_jvp(primals: tuple, tangents: tuple) -> tuple:
     # Modes have no derivative where eigenvalues repeat, as they often do. The exponential has.
-    def by_exponential(restore: Restore, matrix: Array, x: Array, times: Array) -> Array:
-        return ragged_orbit(matrix, x, times, None, restore)[0]
+    def by_exponential(project: Projection, matrix: Array, x: Array, times: Array) -> Array:
+        return ragged_solution(matrix, x, times, None, project)[0]
 
     return _expand(*primals), (eqx.filter_jvp(by_exponential, primals, tangents)[1], None)

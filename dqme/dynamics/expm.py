@@ -7,7 +7,7 @@ from dqme.dynamics.grid import TimeGrid
 from dqme.dynamics.method import Solution, StepwiseMethod
 from dqme.dynamics.segments import Segment, march
 from dqme.linalg.basics import matmul, one_norm
-from dqme.linalg.exponentials.semigroup import ragged_orbit, uniform_orbit
+from dqme.linalg.exponentials.semigroup import ragged_solution, uniform_solution
 from dqme.linalg.exponentials.squaring import LARGEST_NORM, expm1
 from dqme.prepare import Equation
 
@@ -26,18 +26,18 @@ class Expm(StepwiseMethod):
         if not equation.is_constant:
             return march(equation.ready(dense=True), x, grid, rows, _cross)
         matrix = equation.coordinate_matrix()
-        restore = equation.projection(matrix)
+        project = equation.projection(matrix)
         times, count = grid.times, len(grid.times)
         too_long = one_norm(matrix) * (times[-1] - grid.start) >= LARGEST_NORM
         status = unless(~too_long, Status.STEP_LIMIT)
         if not grid.uniform:
-            return Solution(*ragged_orbit(matrix, x, times - grid.start, rows, restore), status)
+            return Solution(*ragged_solution(matrix, x, times - grid.start, rows, project), status)
         if grid.t0 is not None:
-            x = x + matmul(expm1(matrix * (times[0] - grid.t0), restore), x)
+            x = x + matmul(expm1(matrix * (times[0] - grid.t0), project), x)
         if count == 1:
             return Solution((x if rows is None else matmul(rows, x))[None], x, status)
-        increment = expm1(matrix * ((times[-1] - times[0]) / (count - 1)), restore)
-        return Solution(*uniform_orbit(increment, x, count, rows, restore), status)
+        increment = expm1(matrix * ((times[-1] - times[0]) / (count - 1)), project)
+        return Solution(*uniform_solution(increment, x, count, rows, project), status)
 
 
 def exponentiate(equation: Equation, exponent: Array, x: Array) -> tuple[Array, Array]:

@@ -11,7 +11,7 @@ from dqme.dynamics.grid import TimeGrid
 from dqme.dynamics.method import Solution, StepwiseMethod
 from dqme.dynamics.segments import Segment, march
 from dqme.dynamics.taylor import Taylor
-from dqme.linalg.exponentials.krylov import krylov_orbit
+from dqme.linalg.exponentials.krylov import krylov_solution
 from dqme.linalg.systems.arnoldi import KrylovOptions
 from dqme.prepare import Equation
 
@@ -39,7 +39,7 @@ def _in_krylov_spaces(
         return equation.from_real(operators([equation.to_real(x)]))
 
     saved, final, sufficed, steps = jax.lax.map(
-        lambda column: krylov_orbit(apply, column, times, rows, options), x.T
+        lambda column: krylov_solution(apply, column, times, rows, options), x.T
     )
     status = unless(sufficed.all(), Status.STEP_LIMIT)
     return Solution(jnp.moveaxis(saved, 0, -1), final.T, status, steps.max())

@@ -74,7 +74,7 @@ class Unravelling(eqx.Module):
     def can_open(self) -> Array:
         """Return for each channel whether a change of its parameters could make it jump."""
         flexible = [
-            jnp.logical_not(rate.pace().vanishes)[None]
+            jnp.logical_not(rate.variation().vanishes)[None]
             if isinstance(rate, Signal)
             else np.ones(np.size(rate), bool)
             for rate in self.rates

@@ -8,7 +8,7 @@ from dqme._checks import as_count, as_nonnegative
 from dqme._compile import kernel
 from dqme.linalg.basics import adjoint
 from dqme.linalg.eigenproblems.hermitian import eigenframe, resolution
-from dqme.linalg.exponentials.squaring import expm1, restore_norm
+from dqme.linalg.exponentials.squaring import expm1, project_norm
 from dqme.operators.convert import as_complex, as_density, as_operator, checked_hermitian, to_device
 from dqme.operators.standard import create
 
@@ -39,7 +39,7 @@ def coherent(d: int, alpha: Complex[ArrayLike, ""]) -> Complex[Array, " d"]:
 
 @kernel
 def _displaced_vacuum(alpha: Array, raising: Array) -> Array:
-    return expm1(alpha * raising - adjoint(alpha * raising), restore_norm)[:, 0].at[0].add(1)
+    return expm1(alpha * raising - adjoint(alpha * raising), project_norm)[:, 0].at[0].add(1)
 
 
 def thermal_state(

@@ -16,7 +16,7 @@ from dqme.generators.base import Frame, Generator, check_has_matrix
 from dqme.generators.hamiltonians import DrivenHamiltonian
 from dqme.generators.spaces import Kets, Space
 from dqme.linalg.basics import magnitude
-from dqme.linalg.exponentials.squaring import Restore, restore_norm, restore_nothing, restore_sum
+from dqme.linalg.exponentials.squaring import Projection, project_norm, project_nothing, project_sum
 from dqme.linalg.products.forms import Dense, Form, Vectors
 from dqme.operators.sparse import Sparse
 from dqme.prepare.action import pack, unpack
@@ -194,16 +194,16 @@ class Equation(Struct):
         size = magnitude(matrix).max(axis=0)
         return jnp.all(leak <= 8 * self.space.dimension * epsilon() * size)
 
-    def projection(self, matrix: Array | None = None) -> Restore:
+    def projection(self, matrix: Array | None = None) -> Projection:
         """Return what keeps probability exact while a propagator is squared.
 
         An equation that is not known to conserve it is judged by its `matrix`, if that is given.
         """
         if isinstance(self.space, Kets):
-            return restore_norm if self.is_conservative else restore_nothing
-        exact = jax.tree_util.Partial(restore_sum, weights=self._trace())
+            return project_norm if self.is_conservative else project_nothing
+        exact = jax.tree_util.Partial(project_sum, weights=self._trace())
         if self.is_conservative or matrix is None:
-            return exact if self.is_conservative else restore_nothing
+            return exact if self.is_conservative else project_nothing
         conserves = self.conserves(matrix)
 
         def project(increment: Array) -> Array:

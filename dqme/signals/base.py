@@ -21,7 +21,7 @@ from dqme.operators.driven import modulate
 UNKNOWN_TIMESCALE = 1e30
 
 
-class Pace(NamedTuple):
+class Variation(NamedTuple):
     """How a signal behaves between two edges."""
 
     timescale: ArrayLike
@@ -51,8 +51,8 @@ class Signal(Printable, Extensible):
         """Return the value at one time, unchecked."""
 
     @abc.abstractmethod
-    def pace(self) -> Pace:
-        """Return the pace on the piece to which a solver has pinned it."""
+    def variation(self) -> Variation:
+        """Return the variation on the piece to which a solver has pinned it."""
 
     def probe(self) -> Array:
         return self.value(jnp.zeros(()))
@@ -153,15 +153,15 @@ class Elementary(Signal):
         """Return the value on one piece, continued up to and including its edges."""
 
     @abc.abstractmethod
-    def pace_on(self, piece: Array) -> Pace:
-        """Return the pace on one piece."""
+    def variation_on(self, piece: Array) -> Variation:
+        """Return the variation on one piece."""
 
     def value(self, t: Array) -> Array:
         return self.value_on(jnp.searchsorted(self.find_edges(), t, side="right"), t)
 
-    def pace(self) -> Pace:
+    def variation(self) -> Variation:
         pieces = jnp.arange(len(self.find_edges()) + 1)
-        return Pace(jnp.min(jax.vmap(self.pace_on)(pieces).timescale))
+        return Variation(jnp.min(jax.vmap(self.variation_on)(pieces).timescale))
 
 
 class Constant(Signal, Struct):
@@ -183,8 +183,8 @@ class Constant(Signal, Struct):
     def value(self, t: Array) -> Array:
         return jnp.asarray(self.number)
 
-    def pace(self) -> Pace:
-        return Pace(jnp.inf)
+    def variation(self) -> Variation:
+        return Variation(jnp.inf)
 
     def tones(self) -> Tones:
         return [(0.0, self.number)]
@@ -213,8 +213,8 @@ class _Part(Signal, Struct):
     def value(self, t: Array) -> Array:
         return self.take(self.whole.value(t))
 
-    def pace(self) -> Pace:
-        return self.whole.pace()
+    def variation(self) -> Variation:
+        return self.whole.variation()
 
     def tones(self) -> Tones:
         tones = self.whole.tones()
@@ -246,9 +246,11 @@ class _Sum(_Pair):
     def value(self, t: Array) -> Array:
         return self.left.value(t) + self.right.value(t)
 
-    def pace(self) -> Pace:
-        a, b = self.left.pace(), self.right.pace()
-        return Pace(jnp.minimum(a.timescale, b.timescale), jnp.logical_and(a.vanishes, b.vanishes))
+    def variation(self) -> Variation:
+        a, b = self.left.variation(), self.right.variation()
+        return Variation(
+            jnp.minimum(a.timescale, b.timescale), jnp.logical_and(a.vanishes, b.vanishes)
+        )
 
     def tones(self) -> Tones:
         return self.left.tones() + self.right.tones()
@@ -261,12 +263,12 @@ class _Product(_Pair):
     def value(self, t: Array) -> Array:
         return self.left.value(t) * self.right.value(t)
 
-    def pace(self) -> Pace:
-        a, b = self.left.pace(), self.right.pace()
+    def variation(self) -> Variation:
+        a, b = self.left.variation(), self.right.variation()
         vanishes = jnp.logical_or(a.vanishes, b.vanishes)
         # Frequencies add in a product.
         timescale = 1 / (1 / jnp.asarray(a.timescale) + 1 / jnp.asarray(b.timescale))
-        return Pace(jnp.where(vanishes, jnp.inf, timescale), vanishes)
+        return Variation(jnp.where(vanishes, jnp.inf, timescale), vanishes)
 
     def tones(self) -> Tones:
         return [(f + g, a * b) for f, a in self.left.tones() for g, b in self.right.tones()]

@@ -10,7 +10,7 @@ from jaxtyping import Array, ArrayLike, Float
 from dqme._checks import as_nonnegative
 from dqme._closure import Closure
 from dqme._precision import epsilon
-from dqme.signals.base import UNKNOWN_TIMESCALE, Elementary, Pace
+from dqme.signals.base import UNKNOWN_TIMESCALE, Elementary, Variation
 from dqme.signals.sampled import as_edges
 
 
@@ -82,5 +82,5 @@ class Function(Elementary):
         still = jax.lax.stop_gradient(t)
         return self.value(jnp.clip(still, low[piece], high[piece]) + (t - still))
 
-    def pace_on(self, piece: Array) -> Pace:
-        return Pace(UNKNOWN_TIMESCALE if self.timescale is None else self.timescale)
+    def variation_on(self, piece: Array) -> Variation:
+        return Variation(UNKNOWN_TIMESCALE if self.timescale is None else self.timescale)

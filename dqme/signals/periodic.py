@@ -9,7 +9,7 @@ from jaxtyping import Array
 
 from dqme._failure import is_traced
 from dqme._precision import epsilon
-from dqme.signals.base import Elementary, Pace, Signal
+from dqme.signals.base import Elementary, Signal, Variation
 from dqme.signals.pieces import find, prepared, replace
 from dqme.signals.shapes import Harmonic
 
@@ -28,8 +28,8 @@ class _Repeated(Signal):
         spans = jnp.all(jnp.abs(ends - jnp.array([0, 1])) <= 16 * epsilon())
         return self.signal.value(jnp.where(spans & (t >= self.period), t - self.period, t))
 
-    def pace(self) -> Pace:
-        return self.signal.pace()
+    def variation(self) -> Variation:
+        return self.signal.variation()
 
 
 def has_period(tree: Any, period: Array) -> Array:

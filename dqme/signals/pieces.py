@@ -15,7 +15,7 @@ from jaxtyping import Array
 
 from dqme._failure import is_traced
 from dqme._struct import Struct
-from dqme.signals.base import Elementary, Pace, Signal
+from dqme.signals.base import Elementary, Signal, Variation
 
 Tree = TypeVar("Tree")
 
@@ -38,8 +38,10 @@ class Clocked(Signal, Struct):
     def value(self, t: Array) -> Array:
         return self.signal.value(t) if self.piece is None else self.signal.value_on(self.piece, t)
 
-    def pace(self) -> Pace:
-        return self.signal.pace() if self.piece is None else self.signal.pace_on(self.piece)
+    def variation(self) -> Variation:
+        return (
+            self.signal.variation() if self.piece is None else self.signal.variation_on(self.piece)
+        )
 
 
 def find(tree: Any, kind: Any) -> list[Any]:
@@ -105,5 +107,5 @@ def pinned(tree: Tree, pieces: Array) -> Tree:
 
 def timescale(tree: Any) -> Array:
     """Return the shortest timescale of the signals, which is infinite if none of them varies."""
-    scales = (signal.pace().timescale for signal in find(tree, Signal))
+    scales = (signal.variation().timescale for signal in find(tree, Signal))
     return jax.lax.stop_gradient(functools.reduce(jnp.minimum, scales, jnp.asarray(jnp.inf)))

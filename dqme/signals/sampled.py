@@ -9,7 +9,7 @@ from jaxtyping import Array, ArrayLike, Float, Inexact
 
 from dqme._checks import as_array, as_real, check_sorted
 from dqme.linalg.quadrature.splines import cubic_slopes, hermite
-from dqme.signals.base import Elementary, Pace
+from dqme.signals.base import Elementary, Variation
 
 
 def as_edges(value: Any, name: str, *, minimum: int, strictly: bool = False) -> Array:
@@ -69,8 +69,8 @@ class PiecewiseConstant(_Table):
         inside, i = _locate(piece, len(self.values))
         return jnp.where(inside, jnp.asarray(self.values)[i], 0)
 
-    def pace_on(self, piece: Array) -> Pace:
-        return Pace(jnp.inf, ~_locate(piece, len(self.values))[0])
+    def variation_on(self, piece: Array) -> Variation:
+        return Variation(jnp.inf, ~_locate(piece, len(self.values))[0])
 
 
 class Interpolated(_Table):
@@ -104,8 +104,8 @@ class Interpolated(_Table):
     def value_on(self, piece: Array, t: Array) -> Array:
         return self.prepared().value_on(piece, t)
 
-    def pace_on(self, piece: Array) -> Pace:
-        return self.prepared().pace_on(piece)
+    def variation_on(self, piece: Array) -> Variation:
+        return self.prepared().variation_on(piece)
 
 
 class _Spline(_Table):
@@ -124,10 +124,10 @@ class _Spline(_Table):
         )
         return jnp.where(inside, hermite(x, y, slopes, jnp.where(inside, t, self.times[0])), 0)
 
-    def pace_on(self, piece: Array) -> Pace:
+    def variation_on(self, piece: Array) -> Variation:
         inside, i = _locate(piece, len(self.times) - 1)
         start, end = jax.lax.dynamic_slice_in_dim(self.times, i, 2)
-        return Pace(jnp.where(inside, end - start, jnp.inf), ~inside)
+        return Variation(jnp.where(inside, end - start, jnp.inf), ~inside)
 
 
 def _locate(piece: Array, intervals: int) -> tuple[Array, Array]:

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Inexact
 
 from dqme._checks import as_nonnegative, as_real
-from dqme.signals.base import UNKNOWN_TIMESCALE, Elementary, Pace, Tones, as_number
+from dqme.signals.base import UNKNOWN_TIMESCALE, Elementary, Tones, Variation, as_number
 
 # This many widths from its centre, a Gaussian has fallen below rounding.
 _REACH = 8.5
@@ -38,9 +38,9 @@ class Harmonic(Elementary):
     def value_on(self, piece: Array, t: Array) -> Array:
         return self.amplitude * jnp.cos(self.frequency * t + self.phase)
 
-    def pace_on(self, piece: Array) -> Pace:
+    def variation_on(self, piece: Array) -> Variation:
         # At zero frequency it is constant, but its derivative with respect to the frequency is not.
-        return Pace(jnp.minimum(1 / jnp.abs(self.frequency), UNKNOWN_TIMESCALE))
+        return Variation(jnp.minimum(1 / jnp.abs(self.frequency), UNKNOWN_TIMESCALE))
 
     def tones(self) -> Tones:
         return [
@@ -80,8 +80,8 @@ class Gaussian(Elementary):
     def value_on(self, piece: Array, t: Array) -> Array:
         return self.amplitude * jnp.exp(-(((t - self.center) / self.width) ** 2) / 2)
 
-    def pace_on(self, piece: Array) -> Pace:
-        return Pace(jnp.where(piece == 1, self.width, jnp.inf), piece != 1)
+    def variation_on(self, piece: Array) -> Variation:
+        return Variation(jnp.where(piece == 1, self.width, jnp.inf), piece != 1)
 
 
 class Drag(Gaussian):

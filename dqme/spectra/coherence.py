@@ -9,7 +9,7 @@ from jaxtyping import Array, ArrayLike, Complex, Float
 from dqme._compile import kernel
 from dqme._failure import Status, first_failure, nan_unless, raise_on_failure, unless
 from dqme._limits import MAX_BYTES
-from dqme._precision import epsilon
+from dqme._precision import epsilon, quarter_digits
 from dqme.dynamics.driver import Propagation
 from dqme.generators.base import Generator
 from dqme.generators.lindblad import as_open_generator
@@ -139,5 +139,5 @@ def _is_resolved(a: Array, rho: Array, error: Array, order: int) -> Array:
         rho, error = a @ rho @ adjoint(a), a @ error @ adjoint(a)
         sizes = magnitude(a) @ sizes @ magnitude(a).T
         doubt = magnitude(jnp.trace(error)) + epsilon() * jnp.trace(sizes)
-        resolved &= doubt <= epsilon() ** 0.25 * jnp.maximum(jnp.trace(rho).real, intensity**k)
+        resolved &= doubt <= quarter_digits() * jnp.maximum(jnp.trace(rho).real, intensity**k)
     return resolved

@@ -10,7 +10,7 @@ from dqme._compile import full_precision
 from dqme._failure import Status, first_failure, unless
 from dqme.linalg.eigenproblems.dominant import dominant_subspace
 from dqme.linalg.eigenproblems.eig import Decomposition, eig, slowest_first
-from dqme.linalg.exponentials.krylov import krylov_orbit
+from dqme.linalg.exponentials.krylov import krylov_solution
 from dqme.linalg.systems.arnoldi import KrylovOptions, length
 from dqme.linalg.systems.gmres import Linear
 from dqme.stationary.preconditioned import System
@@ -45,7 +45,7 @@ def _modes(system: System, *, count: int) -> tuple[Array, Array, Array, Array]:
     stepping = KrylovOptions(tolerance=system.options.tolerance / 10)
 
     def propagate(x: Array) -> Array:
-        return krylov_orbit(system.apply, x, duration, None, stepping)[1]
+        return krylov_solution(system.apply, x, duration, None, stepping)[1]
 
     basis, wanted = dominant_subspace(propagate, size, count, width, system.options)
     small = basis.conj() @ jax.lax.map(system.apply, basis).T

@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 import scipy.linalg
 
-from dqme.linalg.exponentials.squaring import expm1, restore_norm
+from dqme.linalg.exponentials.squaring import expm1, project_norm
 from tests import models
 from tests.models import close
 
@@ -25,7 +25,7 @@ def test_tiny_increments_keep_their_relative_precision():
 
 
 def test_unitary_stays_unitary_over_forty_squarings():
-    u = expm1(1e12j * models.hermitian(5, 0), restore_norm) + np.eye(5)
+    u = expm1(1e12j * models.hermitian(5, 0), project_norm) + np.eye(5)
     close(u @ u.conj().T, np.eye(5), 1e-14)
 
 

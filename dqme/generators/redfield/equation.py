@@ -11,7 +11,7 @@ from jaxtyping import Array, ArrayLike, Complex, Float
 from dqme._checks import as_nonnegative
 from dqme._failure import is_traced
 from dqme._limits import check_dense_size
-from dqme._precision import epsilon
+from dqme._precision import epsilon, quarter_digits
 from dqme.baths.noise import Noise, SpectraLike, as_noise
 from dqme.generators.base import Generator, Sum
 from dqme.generators.hamiltonians import as_couplings, as_hamiltonian, hamiltonian_at
@@ -106,7 +106,7 @@ class Redfield(Sandwich):
             lambda w: self.noise.half_transform(w, self.lamb_shift), energies
         )
         if self.cutoff is not None:  # levels that the cutoff tells apart are not close
-            close &= jnp.abs(frequencies) <= epsilon() ** 0.25 * self.cutoff
+            close &= jnp.abs(frequencies) <= quarter_digits() * self.cutoff
         frame = follow_frame(hamiltonian, energies, vectors, close)
         given: Any = self.couplings
         if isinstance(given, tuple):

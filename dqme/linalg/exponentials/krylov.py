@@ -17,7 +17,7 @@ from dqme.linalg.exponentials.squaring import (
     RADIUS,
     doubled,
     expm1,
-    restore_nothing,
+    project_nothing,
     series_increment,
 )
 from dqme.linalg.systems.arnoldi import KrylovOptions, length, normalised, row, with_row
@@ -37,7 +37,7 @@ class _Progress(NamedTuple):
 
 
 @full_precision
-def krylov_orbit(
+def krylov_solution(
     apply: Callable[[Array], Array],
     x: Array,
     times: Array,
@@ -109,7 +109,7 @@ def _longest_step(small: Array, wanted: Array, tolerance: Array) -> Array:
         ok = (error <= tolerance) & (length(y + change) <= _LARGEST_COEFFICIENTS)
         # Doubling every eighth stride finds the end to within an eighth.
         double = count % 8 == 7
-        longer = jax.lax.cond(double, lambda: doubled(rung, restore_nothing), lambda: rung)
+        longer = jax.lax.cond(double, lambda: doubled(rung, project_nothing), lambda: rung)
         t += jnp.where(ok | (count == 0), stride, 0)
         return count + 1, t, stride * (1 + double), longer, y + change, error, ok
 

@@ -14,7 +14,7 @@ from dqme.linalg.exponentials.squaring import (
     DEGREE,
     RADIUS,
     SQUARING_LEVELS,
-    Restore,
+    Projection,
     count_doublings,
     doubled,
     series_increment,
@@ -26,8 +26,8 @@ def _advance(increment: Array, x: Array) -> Array:
     return x + matmul(increment, x)
 
 
-def uniform_orbit(
-    increment: Array, x: Array, count: int, rows: Array | None, restore: Restore
+def uniform_solution(
+    increment: Array, x: Array, count: int, rows: Array | None, project: Projection
 ) -> tuple[Array, Array]:
     """Follow `x` over `count` equally spaced times, of which the first is the present.
 
@@ -39,7 +39,7 @@ def uniform_orbit(
     depth = (count.bit_length() + 1) // 2 if count * k > 2 * n and count > 2 else 0
     ladder = [increment]
     for _ in range(depth):
-        ladder.append(doubled(ladder[-1], restore))
+        ladder.append(doubled(ladder[-1], project))
     *short, stride = ladder
     long_steps, remainder = divmod(count - 1, 2**depth)
 
@@ -63,8 +63,8 @@ def uniform_orbit(
     return saved.reshape((long_steps + 1) * 2**depth, -1, k)[:count], last
 
 
-def ragged_orbit(
-    a: Array, x: Array, times: Array, rows: Array | None, restore: Restore
+def ragged_solution(
+    a: Array, x: Array, times: Array, rows: Array | None, project: Projection
 ) -> tuple[Array, Array]:
     """Follow `x` to any times ≥ 0, by a ladder P(δ), P(2δ), P(4δ)… and a Taylor remainder.
 
@@ -87,12 +87,12 @@ def ragged_orbit(
     for order in reversed(range(DEGREE)):
         states = terms[order, :, None] + fractions[:, None] * states
 
-    states = powers(series_increment(a), states, multiples, restore)
+    states = powers(series_increment(a), states, multiples, project)
     saved = states if rows is None else matmul(rows, states.reshape(n, -1))
     return saved.reshape(-1, len(times), k).transpose(1, 0, 2), states[:, -1]
 
 
-def powers(increment: Array, states: Array, multiples: Array, restore: Restore) -> Array:
+def powers(increment: Array, states: Array, multiples: Array, project: Projection) -> Array:
     """Apply (1 + increment) to `states[:, i]`, of shape (n, k), `multiples[i]` times."""
     count, fits = count_doublings(multiples.max())
 
@@ -100,7 +100,7 @@ def powers(increment: Array, states: Array, multiples: Array, restore: Restore) 
         rung, states = carry
         bits = jnp.floor(multiples * jnp.ldexp(1.0, -level)) % 2
         moved = matmul(rung, states.reshape(len(rung), -1)).reshape(states.shape)
-        return doubled(rung, restore), states + bits[:, None] * moved
+        return doubled(rung, project), states + bits[:, None] * moved
 
     states = repeat(count, climb, (increment, states), SQUARING_LEVELS)[1]
     return nan_unless(fits, states)

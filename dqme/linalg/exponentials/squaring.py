@@ -25,15 +25,15 @@ LARGEST_NORM = 2.0 ** (MAX_SQUARINGS - 2)
 
 # Removes from an increment the rounding that breaks a conservation law, which each squaring
 # would otherwise double.
-Restore = Callable[[Array], Array]
+Projection = Callable[[Array], Array]
 
 
-def restore_nothing(increment: Array) -> Array:
+def project_nothing(increment: Array) -> Array:
     """Return the increment of a map that conserves nothing."""
     return increment
 
 
-def restore_sum(increment: Array, weights: Array) -> Array:
+def project_sum(increment: Array, weights: Array) -> Array:
     """Return the nearest increment that conserves `weights · x`, for weights of 0 and 1."""
     # Each entry takes a share in proportion to its size, so small entries stay accurate.
     shares = weights[:, None] * magnitude(increment)
@@ -42,7 +42,7 @@ def restore_sum(increment: Array, weights: Array) -> Array:
     return increment - shares / jnp.where(total > 0, total, 1) * defect
 
 
-def restore_norm(increment: Array) -> Array:
+def project_norm(increment: Array) -> Array:
     """Return the increment of the nearest unitary, by one Newton-Schulz step."""
     defect = increment + adjoint(increment) + matmul(adjoint(increment), increment)
     return increment - (defect + matmul(increment, defect)) / 2
@@ -63,9 +63,9 @@ def series_increment(a: Array) -> Array:
     return total
 
 
-def doubled(increment: Array, restore: Restore) -> Array:
+def doubled(increment: Array, project: Projection) -> Array:
     """Return the increment over twice the time."""
-    return restore(2 * increment + matmul(increment, increment))
+    return project(2 * increment + matmul(increment, increment))
 
 
 def count_doublings(ratio: Array) -> tuple[Array, Array]:
@@ -75,10 +75,10 @@ def count_doublings(ratio: Array) -> tuple[Array, Array]:
     return batch_max(jnp.where(fits, needed, 0)), fits
 
 
-def expm1(a: Array, restore: Restore = restore_nothing) -> Array:
+def expm1(a: Array, project: Projection = project_nothing) -> Array:
     """Return exp(a) − 1, which may be NaN past `LARGEST_NORM`."""
     count, fits = count_doublings(one_norm(a) / RADIUS)
     scale = jnp.ldexp(jnp.where(fits, 1.0, jnp.nan), -count)
     return repeat(
-        count, lambda _, e: doubled(e, restore), series_increment(a * scale), SQUARING_LEVELS
+        count, lambda _, e: doubled(e, project), series_increment(a * scale), SQUARING_LEVELS
     )
