@@ -1,76 +1,87 @@
-"""Differentiable quantum master equations."""
+"""Differentiable quantum master equations.
 
-import importlib
-from types import ModuleType
+Each name is imported when it is first used, so that a script loads only the solvers that it calls.
+"""
 
+from typing import TYPE_CHECKING
+
+from dqme import _precision as _precision
 from dqme import _threads as _threads
-from dqme import baths, losses, methods, signals, units
-from dqme._failure import SolverError, Status
-from dqme.control import (
-    PulseResult,
-    gate_fidelity,
-    optimize_pulse,
-    power_penalty,
-    smoothness_penalty,
-)
-from dqme.dynamics.evolve import Evolution, evolve
-from dqme.dynamics.propagator import propagator
-from dqme.files import Table, read_table
-from dqme.fitting import FitResult, fit
-from dqme.floquet.limit_cycle import periodic_steady_state
-from dqme.floquet.markov import FloquetMarkov
-from dqme.floquet.modes import FloquetModes, floquet_modes
-from dqme.floquet.probabilities import transition_probabilities
-from dqme.floquet.rotating import rotating_frame
-from dqme.floquet.shirley import floquet_hamiltonian, floquet_superoperator
-from dqme.generators.base import Generator
-from dqme.generators.lindblad import Lindblad
-from dqme.generators.nonlinear import Nonlinear
-from dqme.generators.pauli import Pauli
-from dqme.generators.redfield import Redfield
-from dqme.generators.spaces import DensityMatrices, Space
-from dqme.generators.superoperator import Superoperator
-from dqme.jumps.trajectories import Trajectories, trajectories
-from dqme.operators.algebra import commutator, dagger
-from dqme.operators.channels import choi, kraus, unvec, vec
-from dqme.operators.composite import direct_sum, embed, partial_trace, tensor
-from dqme.operators.driven import Driven
-from dqme.operators.expectation import expect
-from dqme.operators.measures import (
-    entropy,
-    fidelity,
-    is_state,
-    positivity_violation,
-    purity,
-    trace_distance,
-)
-from dqme.operators.series import bch, zassenhaus
-from dqme.operators.sparse import Sparse, sparse
-from dqme.operators.standard import (
-    create,
-    destroy,
-    identity,
-    number,
-    sigmam,
-    sigmap,
-    sigmax,
-    sigmay,
-    sigmaz,
-    spin,
-    transition,
-)
-from dqme.operators.states import basis, coherent, density_matrix, thermal_state
-from dqme.operators.wigner import wigner
-from dqme.spectra.coherence import g1, g2
-from dqme.spectra.correlation import correlation
-from dqme.spectra.disorder import disorder_average
-from dqme.spectra.response import broaden
-from dqme.spectra.spectrum import absorption_spectrum, elastic_weight, emission_spectrum, spectrum
-from dqme.stationary.eigenmodes import Modes, eigenmodes
-from dqme.stationary.scan import steady_state_scan
-from dqme.stationary.steady_state import steady_state
-from dqme.stationary.steady_states import steady_states
-from dqme.sweeps import SweepWarning, sweep
+from dqme._lazy import import_on_use
+
+if TYPE_CHECKING:
+    from dqme import baths, losses, methods, signals, units
+    from dqme._failure import SolverError, Status
+    from dqme.control import (
+        PulseResult,
+        gate_fidelity,
+        optimize_pulse,
+        power_penalty,
+        smoothness_penalty,
+    )
+    from dqme.dynamics.evolve import Evolution, evolve
+    from dqme.dynamics.propagator import propagator
+    from dqme.files import Table, read_table
+    from dqme.fitting import FitResult, fit
+    from dqme.floquet.limit_cycle import periodic_steady_state
+    from dqme.floquet.markov import FloquetMarkov
+    from dqme.floquet.modes import FloquetModes, floquet_modes
+    from dqme.floquet.probabilities import transition_probabilities
+    from dqme.floquet.rotating import rotating_frame
+    from dqme.floquet.shirley import floquet_hamiltonian, floquet_superoperator
+    from dqme.generators.base import Generator
+    from dqme.generators.lindblad import Lindblad
+    from dqme.generators.nonlinear import Nonlinear
+    from dqme.generators.pauli import Pauli
+    from dqme.generators.redfield import Redfield
+    from dqme.generators.spaces import DensityMatrices, Space
+    from dqme.generators.superoperator import Superoperator
+    from dqme.jumps.trajectories import Trajectories, trajectories
+    from dqme.operators.algebra import commutator, dagger
+    from dqme.operators.channels import choi, kraus, unvec, vec
+    from dqme.operators.composite import direct_sum, embed, partial_trace, tensor
+    from dqme.operators.driven import Driven
+    from dqme.operators.expectation import expect
+    from dqme.operators.measures import (
+        entropy,
+        fidelity,
+        is_state,
+        positivity_violation,
+        purity,
+        trace_distance,
+    )
+    from dqme.operators.series import bch, zassenhaus
+    from dqme.operators.sparse import Sparse, sparse
+    from dqme.operators.standard import (
+        create,
+        destroy,
+        identity,
+        number,
+        sigmam,
+        sigmap,
+        sigmax,
+        sigmay,
+        sigmaz,
+        spin,
+        transition,
+    )
+    from dqme.operators.states import basis, coherent, density_matrix, thermal_state
+    from dqme.operators.wigner import wigner
+    from dqme.spectra.coherence import g1, g2
+    from dqme.spectra.correlation import correlation
+    from dqme.spectra.disorder import disorder_average
+    from dqme.spectra.response import broaden
+    from dqme.spectra.spectrum import (
+        absorption_spectrum,
+        elastic_weight,
+        emission_spectrum,
+        spectrum,
+    )
+    from dqme.stationary.eigenmodes import Modes, eigenmodes
+    from dqme.stationary.scan import steady_state_scan
+    from dqme.stationary.steady_state import steady_state
+    from dqme.stationary.steady_states import steady_states
+    from dqme.sweeps import SweepWarning, sweep
 
 __all__ = [
     "DensityMatrices",
@@ -166,9 +177,4 @@ __all__ = [
     "zassenhaus",
 ]
 
-
-def __getattr__(name: str) -> ModuleType:
-    """Import the modules that need an extra only when they are used."""
-    if name in ("plot", "symbolic"):
-        return importlib.import_module(f"dqme.{name}")
-    raise AttributeError(f"module 'dqme' has no attribute {name!r}")
+__getattr__, __dir__ = import_on_use(__name__)

@@ -11,10 +11,10 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.sparse
 from jaxtyping import Array
 
 from dqme._failure import is_traced, nan_unless
+from dqme._lazy import is_scipy_sparse
 from dqme._limits import check_dense_size
 from dqme._precision import complex_dtype, real_dtype
 
@@ -25,7 +25,7 @@ def _unwrap(value: Any, name: str) -> Any:
         return [_unwrap(item, name) for item in value]
     if hasattr(value, "full") and hasattr(value, "dims"):
         to_array = value.full
-    elif scipy.sparse.issparse(value):
+    elif is_scipy_sparse(value):
         to_array = value.toarray
     elif hasattr(value, "pattern") and hasattr(value, "to_dense"):
         to_array = value.to_dense

@@ -18,6 +18,22 @@ print(events["cache_hits"], events["cache_misses"])
 extras = {"matplotlib", "sympy", "qutip", "dynamiqs", "openpyxl", "numpyro"}
 assert not extras & set(sys.modules)
 """
+IMPORT_ON_USE = """
+import importlib, pkgutil, sys, jax, dqme
+heavy = {"diffrax", "optax", "optimistix", "scipy.sparse", "scipy.linalg", "tqdm", "dqme.fitting"}
+assert "dqme.generators" not in sys.modules and "evolve" in dir(dqme)
+dqme.evolve, dqme.steady_state, dqme.emission_spectrum, dqme.trajectories, dqme.methods.Expm()
+assert not heavy & set(sys.modules), heavy & set(sys.modules)
+
+def import_all(x):
+    for module in pkgutil.walk_packages(dqme.__path__, "dqme."):
+        importlib.import_module(module.name)
+    import diffrax
+    return x
+
+# A first use may come under a transformation, where an array made at import would be a tracer.
+assert not jax.make_jaxpr(import_all)(0.0).eqns and not hasattr(dqme, "no_such_name")
+"""
 INVERT_TWO_BATCHES_AT_ONCE = """
 import os
 os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:2])
@@ -40,6 +56,10 @@ def test_a_second_process_compiles_nothing_and_no_extra_is_loaded(tmp_path):
     )
     assert int(first[1]) >= 2
     assert second == [first[1], b"0"]
+
+
+def test_libraries_load_only_when_they_are_used():
+    subprocess.run([sys.executable, "-c", IMPORT_ON_USE], check=True)
 
 
 @pytest.mark.skipif(not hasattr(os, "sched_setaffinity"), reason="cannot choose two cores")

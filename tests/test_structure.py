@@ -15,6 +15,7 @@ LAYERS = [
         "_closure",
         "_compile",
         "_failure",
+        "_lazy",
         "_limits",
         "_precision",
         "_printing",

@@ -7,13 +7,11 @@ the error of the state alone, which leaves derivatives unchecked wherever the st
 
 import functools
 import math
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
-import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import optimistix as optx
 from jaxtyping import Array, ArrayLike, Float
 
 from dqme._checks import as_count, as_nonnegative
@@ -29,6 +27,10 @@ from dqme.linalg.loops import batch_any, bounded_while, run_if
 from dqme.prepare import Equation
 from dqme.signals.base import Elementary
 from dqme.signals.pieces import find
+
+# Diffrax takes half as long to import as JAX, and few calls need it.
+if TYPE_CHECKING:
+    import diffrax
 
 # The probe column serves derivatives, which are held less tightly than values.
 _PROBE_FACTOR = 10
@@ -64,7 +66,8 @@ class ODE(Method):
     It integrates real numbers, and never steps further than a signal's timescale.
 
     Args:
-        solver: The Diffrax solver. For fast decay take an implicit one, as `diffrax.Kvaerno5()`.
+        solver: The Diffrax solver. The default is `diffrax.Tsit5()`. For fast decay take an
+            implicit one, such as `diffrax.Kvaerno5()`.
         rtol: The error allowed in one step, relative to each entry of the state. The default is
             1e-8, or 1e-5 in single precision.
         atol: The same, relative to the state's largest entry. The default is `rtol`.
@@ -73,7 +76,7 @@ class ODE(Method):
             requires it and takes steps of that length.
     """
 
-    solver: diffrax.AbstractSolver = eqx.field(static=True)
+    solver: "diffrax.AbstractSolver" = eqx.field(static=True)
     rtol: Array
     atol: Array
     max_step: Array | None
@@ -81,13 +84,16 @@ class ODE(Method):
 
     def __init__(
         self,
-        solver: diffrax.AbstractSolver = diffrax.Tsit5(),  # noqa: B008 (solvers are immutable)
+        solver: "diffrax.AbstractSolver | None" = None,
         rtol: Float[ArrayLike, ""] | None = None,
         atol: Float[ArrayLike, ""] | None = None,
         *,
         max_steps: int = 2**18,
         max_step: Float[ArrayLike, ""] | None = None,
     ):
+        import diffrax
+
+        solver = diffrax.Tsit5() if solver is None else solver
         if not isinstance(solver, diffrax.AbstractSolver):
             raise ValueError(
                 f"solver is {solver!r}, but must be an object such as diffrax.Tsit5()."
@@ -106,6 +112,8 @@ class ODE(Method):
         """Accept every generator."""
 
     def needs_matrix(self, equation: Equation) -> bool:
+        import diffrax
+
         return isinstance(self.solver, diffrax.AbstractImplicitSolver)
 
     def propagate(
@@ -136,6 +144,7 @@ class ODE(Method):
         The variable is the fraction of the segment, so the length enters as a factor, and the
         derivative with respect to an edge is that of a smooth equation.
         """
+        import diffrax
 
         def slope(fraction: Any, y: Array, segment: Segment) -> Array:
             operators = segment.equation.at(segment.start + fraction * segment.length)
@@ -205,8 +214,11 @@ class ODE(Method):
         ratios = magnitude(error) / allowed
         return jnp.where(jnp.isfinite(ratios).all(axis=0), ratios.max(axis=0), jnp.inf)
 
-    def ready_solver(self) -> diffrax.AbstractSolver:
+    def ready_solver(self) -> "diffrax.AbstractSolver":
         """Fill in the options that `diffeqsolve` would."""
+        import diffrax
+        import optimistix as optx
+
         solver = self.solver
         if getattr(solver, "scan_kind", "") is None:  # the one kind with both modes
             solver = eqx.tree_at(
@@ -230,6 +242,8 @@ class Adaptive(ODE):
     """
 
     def __init__(self, rtol: float = 1e-10):
+        import diffrax
+
         super().__init__(diffrax.Dopri8(), rtol=max(rtol, 16 * epsilon()))
 
     def cross(

@@ -8,7 +8,7 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
-import scipy.sparse
+import scipy
 from jaxtyping import Array, ArrayLike, Complex, Float
 
 from dqme._checks import as_real, check_same_shape

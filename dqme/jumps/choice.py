@@ -3,7 +3,6 @@
 import math
 from typing import Any
 
-import diffrax
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array
@@ -64,7 +63,7 @@ def choose_method(
             f"method is {found}, but trajectories() takes methods.Expm(), methods.Taylor() or "
             "methods.ODE(), which can stop at a jump within a step."
         )
-    if isinstance(method, ODE) and not isinstance(method.solver, diffrax.AbstractERK):
+    if isinstance(method, ODE) and not _is_explicit_pair(method.solver):
         raise ValueError(
             f"The solver is {type(method.solver).__name__}, but trajectories() needs an "
             "explicit Runge-Kutta pair, such as diffrax.Tsit5() or diffrax.Dopri8()."
@@ -73,6 +72,12 @@ def choose_method(
     if isinstance(method, Expm):
         check_dense_size(ladder, "The exponentials", "methods.Taylor() needs none.", max_bytes)
     return method
+
+
+def _is_explicit_pair(solver: Any) -> bool:
+    import diffrax
+
+    return isinstance(solver, diffrax.AbstractERK)
 
 
 def shares_ladder(model: Unravelling, grid: TimeGrid) -> bool:

@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import diffrax
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array
@@ -38,6 +37,8 @@ class RungeKutta(Stepper):
         return jax.vmap(self._step)(rows, remaining, span)[0]
 
     def _step(self, row: Array, remaining: Array, span: Array) -> tuple[Any, ...]:
+        import diffrax
+
         def slope(s: Any, row: Array, _: None) -> Array:
             return span * self.length * self.model.drift(self.time(remaining - s * span), row)
 

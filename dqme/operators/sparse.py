@@ -7,12 +7,13 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.sparse
+import scipy
 from jaxtyping import Array, ArrayLike, Complex, Inexact
 
 from dqme._checks import as_array, check_same_shape
 from dqme._compile import full_precision
 from dqme._failure import is_traced
+from dqme._lazy import is_scipy_sparse
 from dqme._limits import MAX_BYTES, check_dense_size
 from dqme._struct import Direct
 from dqme.linalg.basics import magnitude, spectral_bound
@@ -248,7 +249,7 @@ def find_sparse(tree: Any) -> list[Sparse]:
 def _scipy_form(value: Any) -> Any:
     if hasattr(value, "full") and hasattr(getattr(value, "data", None), "as_scipy"):  # from QuTiP
         return value.data.as_scipy()
-    return value if scipy.sparse.issparse(value) else None
+    return value if is_scipy_sparse(value) else None
 
 
 def arrives_sparse(value: Any) -> bool:

@@ -9,7 +9,7 @@ import dataclasses
 import equinox as eqx
 import jax
 import numpy as np
-import scipy.sparse
+import scipy
 
 from dqme._failure import is_traced, nan_unless
 from dqme.generators.base import Generator
@@ -44,7 +44,7 @@ def with_guessed_entries(equation: Equation, generator: Generator) -> Equation:
     return dataclasses.replace(equation, entries=guessed)
 
 
-def _links(generator: Lindblad) -> scipy.sparse.csr_array:
+def _links(generator: Lindblad) -> "scipy.sparse.csr_array":
     """Return the pattern of the jumps, their adjoints, and the products of two different ones."""
     d = generator.space.dimension
     links = one = scipy.sparse.eye_array(d, format="csr")

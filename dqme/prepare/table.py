@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-import scipy.sparse
+import scipy
 from jaxtyping import Array
 
 from dqme._precision import real_dtype
@@ -77,13 +77,11 @@ def tabulate(
 
 def reachable(rows: np.ndarray, columns: np.ndarray, start: np.ndarray) -> np.ndarray:
     """Return the mask of the indices to which entries lead from the mask `start`."""
-    from scipy.sparse.csgraph import breadth_first_order  # which loads much of SciPy
-
     size, sources = len(start), np.flatnonzero(start)
     edges = np.r_[columns, np.full_like(sources, size)], np.r_[rows, sources]
     graph = scipy.sparse.csr_array((np.ones(len(edges[0])), edges), shape=(size + 1,) * 2)
     reached = np.zeros(size + 1, bool)
-    reached[breadth_first_order(graph, size, return_predecessors=False)] = True
+    reached[scipy.sparse.csgraph.breadth_first_order(graph, size, return_predecessors=False)] = True
     return reached[:size]
 
 

@@ -8,9 +8,8 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.sparse
+import scipy
 from jaxtyping import Array, ArrayLike
-from scipy.sparse import csgraph
 
 from dqme._compile import full_precision
 from dqme._failure import Status, first_failure, unless
@@ -47,7 +46,7 @@ class Layout(NamedTuple):
 def _labels(pattern: Pattern) -> np.ndarray:
     links = np.ones(pattern.count), (pattern.rows, pattern.columns)
     graph = scipy.sparse.csr_array(links, (pattern.size,) * 2)
-    return csgraph.connected_components(graph, directed=False)[1]
+    return scipy.sparse.csgraph.connected_components(graph, directed=False)[1]
 
 
 def parts_of(pattern: Pattern, weights: ArrayLike = 1) -> Parts:

@@ -10,8 +10,7 @@ import itertools
 from typing import NamedTuple
 
 import numpy as np
-import scipy.sparse
-from scipy.sparse import csgraph
+import scipy
 
 from dqme.linalg.products.pattern import Pattern
 
@@ -30,14 +29,14 @@ def narrowest_band(pattern: Pattern) -> Band:
     n, rows, columns = pattern.size, pattern.rows, pattern.columns
     links = scipy.sparse.csr_array((np.ones(pattern.count), (rows, columns)), (n, n))
     both_ways = links.maximum(links.T)
-    count, part = csgraph.connected_components(both_ways, directed=False)
+    count, part = scipy.sparse.csgraph.connected_components(both_ways, directed=False)
 
     def farthest(distance: np.ndarray) -> np.ndarray:
         order = np.lexsort((-distance, part))
         return order[np.searchsorted(part[order], np.arange(count))]
 
-    def distances(graph: scipy.sparse.csr_array, sources: np.ndarray) -> np.ndarray:
-        return csgraph.dijkstra(graph, indices=sources, min_only=True)
+    def distances(graph: "scipy.sparse.csr_array", sources: np.ndarray) -> np.ndarray:
+        return scipy.sparse.csgraph.dijkstra(graph, indices=sources, min_only=True)
 
     # A step against a one-way link is long, so that it is taken only where there is no other way.
     # A step along one is free, to within what is rounded off below.
@@ -48,7 +47,7 @@ def narrowest_band(pattern: Pattern) -> Band:
         corners.append(farthest(np.min(away, axis=0)))
         away.append(distances(both_ways, corners[-1]))
 
-    queue = csgraph.reverse_cuthill_mckee(both_ways, symmetric_mode=True)
+    queue = scipy.sparse.csgraph.reverse_cuthill_mckee(both_ways, symmetric_mode=True)
     orders = [o[np.argsort(part[o], kind="stable")] for o in (np.arange(n), queue, queue[::-1])]
     for i, corner in enumerate(corners):
         # The distance from another corner orders the unknowns within each level.
