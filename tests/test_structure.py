@@ -20,6 +20,7 @@ LAYERS = [
         "_precision",
         "_printing",
         "_progress",
+        "_rules",
         "_struct",
         "_threads",
         "_tracing",

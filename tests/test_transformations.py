@@ -46,7 +46,8 @@ def test_transformations_match_finite_differences(name):
     assert np.abs(slope).min() > 1e-5, "the entry must depend on both numbers"
 
     def gradient(p):
-        value, derivative = jax.value_and_grad(f)(p)
+        # In a loop, where JAX drops a plain custom rule after the first derivative.
+        value, derivative = jax.value_and_grad(lambda p: jax.lax.map(f, p[None])[0])(p)
         return derivative, (value, derivative)
 
     # This is `jax.hessian`, with the value and the gradient taken from the same compilation.

@@ -15,6 +15,7 @@ from dqme._compile import full_precision
 from dqme._failure import is_traced, nan_unless, raise_own_cause
 from dqme._precision import real_dtype
 from dqme._progress import progress_bar
+from dqme._rules import custom_jvp
 from dqme._tracing import Traced, describe_function, trace
 from dqme.control.bounds import as_bounds
 from dqme.control.lbfgs import start_lbfgs
@@ -144,7 +145,7 @@ def _checked_start(start: Point, valid: Array) -> Point:
     return start
 
 
-@jax.custom_jvp
+@custom_jvp
 def _refuse_derivatives(start: Point) -> Point:
     return start
 

@@ -7,6 +7,7 @@ from jaxtyping import Array
 from dqme._compile import full_precision
 from dqme._failure import Status
 from dqme._precision import epsilon
+from dqme._rules import filter_custom_jvp
 from dqme.dynamics.grid import TimeGrid
 from dqme.dynamics.method import Method, Solution
 from dqme.linalg.basics import one_norm
@@ -38,7 +39,7 @@ class Eigenmodes(Method):
         return Solution(states if rows is None else rows @ states, states[-1], status)
 
 
-@eqx.filter_custom_jvp
+@filter_custom_jvp
 @full_precision
 def _expand(project: Projection, matrix: Array, x: Array, times: Array) -> tuple[Array, Array]:
     values, right, left = modes = decompose(matrix)

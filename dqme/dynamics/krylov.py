@@ -7,6 +7,7 @@ from jaxtyping import Array
 
 from dqme._compile import full_precision
 from dqme._failure import Status, unless
+from dqme._rules import filter_custom_jvp
 from dqme.dynamics.grid import TimeGrid
 from dqme.dynamics.method import Solution, StepwiseMethod
 from dqme.dynamics.segments import Segment, march
@@ -45,7 +46,7 @@ def _in_krylov_spaces(
     return Solution(jnp.moveaxis(saved, 0, -1), final.T, status, steps.max())
 
 
-@eqx.filter_custom_jvp
+@filter_custom_jvp
 def _propagate(
     equation: Equation, x: Array, grid: TimeGrid, rows: Array | None, *, options: KrylovOptions
 ) -> Solution:

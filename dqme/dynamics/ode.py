@@ -18,6 +18,7 @@ from dqme._checks import as_count, as_nonnegative
 from dqme._compile import full_precision
 from dqme._failure import Status, unless
 from dqme._precision import epsilon
+from dqme._rules import filter_custom_jvp
 from dqme.dynamics.expm import exponentiate
 from dqme.dynamics.grid import TimeGrid
 from dqme.dynamics.method import Method, Solution
@@ -264,7 +265,7 @@ class Adaptive(ODE):
         return carry, jnp.where(resting, waited, status), steps + resting
 
 
-@eqx.filter_custom_jvp
+@filter_custom_jvp
 @full_precision
 def _solve(method: ODE, *problem: Any) -> Solution:
     return method.solve(*problem, differentiable=False)  # type: ignore[misc]

@@ -11,6 +11,7 @@ from jaxtyping import Array, ArrayLike, PyTree
 from dqme._compile import full_precision
 from dqme._failure import nan_unless
 from dqme._precision import half_digits, quarter_digits
+from dqme._rules import custom_jvp
 from dqme.fitting.linear import or_one
 from dqme.fitting.losses import Loss
 from dqme.fitting.optimum import Optimum, find_optimum
@@ -142,7 +143,7 @@ def _by_name(
     )
 
 
-@jax.custom_jvp
+@custom_jvp
 def differentiable_if(ok: Array, value: Array) -> Array:
     """Return `value`, with a derivative of NaN unless it belongs to an isolated minimum."""
     return value

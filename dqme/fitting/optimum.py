@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from dqme._rules import filter_custom_jvp
 from dqme.fitting.jacobian import differentiate
 from dqme.fitting.linear import whiten
 from dqme.fitting.problem import Residuals
@@ -28,7 +29,7 @@ class Optimum(eqx.Module):
     states: State
 
 
-@eqx.filter_custom_jvp
+@filter_custom_jvp
 def find_optimum(residuals: Residuals, states: State, solver: LevenbergMarquardt) -> Optimum:
     """Return the best of several searches. `residuals` must hold its arrays as pytree leaves."""
     states = solver.run(residuals, states)

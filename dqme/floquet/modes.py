@@ -12,6 +12,7 @@ from dqme._compile import full_precision, kernel
 from dqme._failure import Status, first_failure, nan_unless, raise_on_failure
 from dqme._precision import half_digits
 from dqme._printing import Printable
+from dqme._rules import custom_jvp
 from dqme.dynamics.floquet import period_status, split_periods, within_period
 from dqme.generators.base import Generator, check_has_matrix
 from dqme.generators.closed import Schrodinger
@@ -117,7 +118,7 @@ def turned(columns: Array, phases: Array) -> Array:
     return columns * (phases @ jnp.eye(columns.shape[-1], dtype=phases.dtype))
 
 
-@jax.custom_jvp
+@custom_jvp
 def mixed(columns: Array, mixing: Array, t: Array) -> Array:
     """Return `columns @ exp(−i mixing t)`, to second order. Only derivatives take any work."""
     return columns

@@ -13,6 +13,7 @@ import numpy as np
 from jaxtyping import Array
 
 from dqme._precision import half_digits
+from dqme._rules import custom_jvp
 from dqme.dynamics.segments import Schedule
 from dqme.jumps.unravelling import Unravelling
 from dqme.linalg.basics import magnitude, probes
@@ -86,7 +87,7 @@ def marked(values: Array, unseen: Array) -> Array:
     return values + unseen * (real + 1j * imag if jnp.iscomplexobj(values) else real)
 
 
-@jax.custom_jvp
+@custom_jvp
 def undefined_slope(x: Array, where: Array) -> Array:
     """Return zeros, whose derivative is NaN in any direction that moves `x` at `where`."""
     return jnp.zeros_like(x)

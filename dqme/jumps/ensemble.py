@@ -11,6 +11,7 @@ from jaxtyping import Array
 
 from dqme._failure import Status, first_failure, unless
 from dqme._precision import epsilon
+from dqme._rules import filter_custom_jvp
 from dqme.dynamics.choice import Cheapest
 from dqme.dynamics.expm import Expm
 from dqme.dynamics.grid import TimeGrid
@@ -74,7 +75,7 @@ class Ensemble(NamedTuple):
     status: Array
 
 
-@eqx.filter_custom_jvp
+@filter_custom_jvp
 def sample(problem: Problem, *, sizes: Sizes) -> Ensemble:
     """Run the trajectories, in loops that are fast but have no reverse mode."""
     return _run(problem, sizes, differentiable=False)

@@ -16,6 +16,7 @@ from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array
 
 from dqme._compile import full_precision
+from dqme._rules import custom_jvp
 
 
 def with_one_sided_slope(
@@ -30,7 +31,7 @@ def with_one_sided_slope(
         excess: From the arrays and then their tangents to the rest of the slope.
     """
 
-    @jax.custom_jvp
+    @custom_jvp
     def function(*arrays: Array) -> Array:
         return smooth(*arrays, moving=(False,) * len(arrays))[0]
 

@@ -3,13 +3,13 @@
 import math
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Complex
 
 from dqme._compile import kernel
 from dqme._failure import is_traced, nan_unless
 from dqme._precision import half_digits, integration_error
+from dqme._rules import custom_jvp
 from dqme.linalg.eigenproblems.hermitian import eigenframe, on_support, resolution
 from dqme.operators.convert import as_complex, as_density, as_operator, checked_hermitian
 from dqme.operators.sparse import as_structured
@@ -92,7 +92,7 @@ def _kraus(matrix: Array) -> tuple[Array, Array, Array]:
     return nan_unless(positive, operators), positive, frame.values[0]
 
 
-@jax.custom_jvp
+@custom_jvp
 def _when_differentiated(matrix: Array, value: Array) -> Array:
     """Return zero, or `value` while a derivative is taken with respect to `matrix`."""
     return 0 * matrix.real

@@ -14,6 +14,7 @@ from jaxtyping import Array
 from dqme._compile import full_precision, kernel
 from dqme._failure import Status, first_failure, is_traced, unless
 from dqme._precision import epsilon, quarter_digits
+from dqme._rules import filter_custom_jvp
 from dqme.linalg.basics import probes
 from dqme.linalg.loops import batch_any
 from dqme.linalg.products.pattern import Pattern
@@ -218,7 +219,7 @@ def _check_other_parts(listed: Listed, x: Array) -> Array:
     return jax.lax.cond(suspect, solve, lambda: jnp.int32(Status.SUCCESS))
 
 
-@eqx.filter_custom_jvp
+@filter_custom_jvp
 def _steady(listed: Listed, factors: Factors, x: Array) -> Array:
     """Return the steady state `x`, as a function of the equation."""
     # One entry is read, because under `vmap` a value must be batched wherever its tangent is.

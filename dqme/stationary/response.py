@@ -11,6 +11,7 @@ from jaxtyping import Array
 
 from dqme._compile import full_precision
 from dqme._failure import Status, first_failure, unless
+from dqme._rules import filter_custom_jvp
 from dqme.linalg.loops import batch_any
 
 # Derivatives apply the generator to the solutions in batches of about this many entries.
@@ -88,7 +89,7 @@ def response(
     return values / unit, status
 
 
-@eqx.filter_custom_jvp
+@filter_custom_jvp
 def _elements(a: Deflated, rows: Array, column: Array, z: Array) -> tuple[Array, Array]:
     found = a.project(column, z, rows)
     return a.mend(found, jnp.broadcast_to(column, (len(z), len(column))), z, rows).T, found.grows

@@ -8,6 +8,7 @@ from jaxtyping import Array
 
 from dqme._compile import full_precision
 from dqme._failure import Status, first_failure, unless
+from dqme._rules import filter_custom_jvp
 from dqme.linalg.eigenproblems.dominant import dominant_subspace
 from dqme.linalg.eigenproblems.eig import Decomposition, eig, slowest_first
 from dqme.linalg.exponentials.krylov import krylov_solution
@@ -31,7 +32,7 @@ def slow_modes(system: System, count: int) -> tuple[Decomposition, Array]:
     return Decomposition(system.unit * values, right.T, left), status
 
 
-@eqx.filter_custom_jvp
+@filter_custom_jvp
 def _modes(system: System, *, count: int) -> tuple[Array, Array, Array, Array]:
     """Return eigenvalues, right and left vectors as rows, and which eigenvalues are equal.
 

@@ -9,6 +9,7 @@ from jaxtyping import Array
 
 from dqme._compile import full_precision
 from dqme._precision import complex_dtype, decomposition_error, epsilon
+from dqme._rules import custom_jvp
 from dqme.linalg.basics import magnitude, one_norm
 from dqme.linalg.eigenproblems.schur import portable_schur
 from dqme.linalg.reductions import binary_scale, largest
@@ -96,7 +97,7 @@ def portable_eig(matrix: Array) -> tuple[Array, Array]:
     return values, vectors / jnp.linalg.norm(vectors, axis=0)
 
 
-@jax.custom_jvp
+@custom_jvp
 @full_precision
 def decompose(matrix: Array) -> Decomposition:
     """Diagonalise `matrix`. A repeated eigenvalue has the derivative of the mean of its copies."""

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from dqme._precision import quarter_digits
+from dqme._rules import custom_jvp
 from dqme.linalg.basics import probes
 from dqme.linalg.eigenproblems.hermitian import Eigenframe, resolution, taylor_coefficients
 
@@ -70,7 +71,7 @@ def _commute(x: Array, drift: Array) -> Array:
     return x @ drift - drift @ x
 
 
-@jax.custom_jvp
+@custom_jvp
 def _zero(x: Array) -> Array:
     """Return an array that is known to be zero as a constant, so that only a derivative costs."""
     # One entry is read, because under `vmap` a value must be batched wherever its tangent is.

@@ -16,6 +16,7 @@ from jaxtyping import Array
 
 from dqme._compile import full_precision
 from dqme._precision import epsilon, quarter_digits
+from dqme._rules import custom_jvp
 from dqme.linalg.basics import adjoint, hermitian_part
 
 Elementwise = Callable[[Array], Array]
@@ -95,20 +96,20 @@ def taylor_coefficients(f: Elementwise, x: Array) -> tuple[Array, Array, Array]:
     return value, slope, curvature
 
 
-@jax.custom_jvp
+@custom_jvp
 def _follow(matrix: Array, vectors: Array, inverse_gaps: Array) -> tuple[Array, Array]:
     """Return the vectors and the drift, as functions of the matrix."""
     # A constant zero would not be batched with the matrix, as its derivative is.
     return vectors, 0 * matrix
 
 
-@jax.custom_jvp
+@custom_jvp
 def _follow_again(matrix: Array, vectors: Array, inverse_gaps: Array) -> tuple[Array, Array]:
     """Return the same inside a first derivative. The two are kept apart to count the order."""
     return vectors, 0 * matrix
 
 
-@jax.custom_jvp
+@custom_jvp
 def _refuse_derivative(matrix: Array) -> Array:
     return 0 * matrix
 
@@ -124,8 +125,8 @@ def _turn(vectors: Array, drift: Array, inverse_gaps: Array, change: Array) -> t
 
 @_follow.defjvp
 def _follow_jvp(primals: tuple, tangents: tuple) -> tuple:
-    frame = _follow_again(*primals)
-    return frame, _turn(*frame, primals[2], tangents[0])
+    vectors, drift = frame = _follow_again(*primals)
+    return frame, _turn(vectors, drift, primals[2], tangents[0])
 
 
 @_follow_again.defjvp

@@ -9,6 +9,7 @@ from jaxtyping import Array, ArrayLike
 
 from dqme._compile import full_precision
 from dqme._precision import decomposition_error, epsilon
+from dqme._rules import custom_jvp
 from dqme.linalg.basics import adjoint, magnitude, probes
 from dqme.linalg.reductions import largest
 
@@ -142,7 +143,7 @@ def null_spaces(matrix: Array, smallest: Array, most: Array) -> tuple[Array, Arr
     return jnp.where(scales > 0, scales / scales.max(), 1)[:, None] * left, adjoint(right), null
 
 
-@jax.custom_jvp
+@custom_jvp
 @full_precision
 def kernel_projector(matrix: Array, smallest: Array, most: Array) -> Array:
     """Return the projector on the kernel along the range, for a semisimple eigenvalue 0.

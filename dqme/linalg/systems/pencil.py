@@ -14,6 +14,7 @@ from jaxtyping import Array, ArrayLike
 
 from dqme._compile import full_precision
 from dqme._precision import half_digits, solver_noise
+from dqme._rules import custom_jvp
 from dqme.linalg.basics import magnitude, probes, times_matrix
 from dqme.linalg.loops import batch_any
 from dqme.linalg.reductions import every, largest, maxima, sums
@@ -82,7 +83,7 @@ def _refined(
     return x if rows is None else times_matrix(rows, x.T).T, regular
 
 
-@jax.custom_jvp
+@custom_jvp
 @full_precision
 def _summed(
     a: Array, b: Array, shifts: Array, rhs: Array, rows: Array, pencil: _Pencil

@@ -16,6 +16,7 @@ from jaxtyping import Array, ArrayLike
 
 from dqme._compile import full_precision
 from dqme._precision import decomposition_error
+from dqme._rules import custom_jvp
 from dqme.linalg.basics import adjoint, diagonal, one_norm
 from dqme.linalg.eigenproblems.schur import lapack_schur, portable_schur
 from dqme.linalg.reductions import binary_scale, every
@@ -58,7 +59,7 @@ def _transfer(
     return values, every(diagonal(t).real <= decomposition_error() * norm)
 
 
-@jax.custom_jvp
+@custom_jvp
 def _in_frame(matrix: Array, t: Array, u: Array) -> Array:
     """Return U† matrix U, which is T. The frame is fixed, so no derivative of it is needed."""
     return t

@@ -1,0 +1,51 @@
+"""Custom derivative rules that also hold inside a user's loop.
+
+In JAX 0.10, reverse mode over a `scan` replaces each `jax.custom_jvp` that is left in the body by
+the bare function. A second derivative then differentiates code that was never meant for it, and is
+wrong without warning. A `jax.checkpoint` is not opened in this way. So under each rule here lies a
+checkpoint of a second copy with the same rule, which serves only once the first is gone.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+
+
+class _Doubled:
+    def __init__(self, decorator: Callable[..., Any], function: Callable[..., Any]):
+        self._spare = decorator(function)
+        sealed = eqx.filter_checkpoint(
+            self._spare, prevent_cse=False, policy=jax.checkpoint_policies.everything_saveable
+        )
+        self._first = decorator(functools.wraps(function)(lambda *a, **k: sealed(*a, **k)))
+        functools.update_wrapper(self, function)
+
+    def __call__(self, *args: Any, **kwargs: Any) -> Any:
+        return self._first(*args, **kwargs)
+
+
+class custom_jvp(_Doubled):
+    """Stands for `jax.custom_jvp`."""
+
+    def __init__(self, function: Callable[..., Any]):
+        super().__init__(jax.custom_jvp, function)
+
+    def defjvp(self, rule: Callable[..., Any], symbolic_zeros: bool = False) -> None:
+        """Set the rule."""
+        for copy in (self._first, self._spare):
+            copy.defjvp(rule, symbolic_zeros=symbolic_zeros)
+
+
+class filter_custom_jvp(_Doubled):
+    """Stands for `equinox.filter_custom_jvp`."""
+
+    def __init__(self, function: Callable[..., Any]):
+        super().__init__(eqx.filter_custom_jvp, function)
+
+    def def_jvp(self, rule: Callable[..., Any]) -> None:
+        """Set the rule."""
+        for copy in (self._first, self._spare):
+            copy.def_jvp(rule)
