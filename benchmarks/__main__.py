@@ -14,7 +14,7 @@ import sys
 from benchmarks import workloads
 
 NAMES = [module.name for module in pkgutil.iter_modules(workloads.__path__)]
-SETS = ["everyday", "held_out"]
+SETS = ["everyday", "held_out", "first_answers"]
 
 
 def main():

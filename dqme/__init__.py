@@ -11,6 +11,7 @@ from dqme._lazy import import_on_use
 
 if TYPE_CHECKING:
     from dqme import baths, losses, methods, signals, units
+    from dqme._cache import keep_compiled
     from dqme._failure import SolverError, Status
     from dqme.control import (
         PulseResult,
@@ -137,6 +138,7 @@ __all__ = [
     "gate_fidelity",
     "identity",
     "is_state",
+    "keep_compiled",
     "kraus",
     "losses",
     "methods",

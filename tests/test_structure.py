@@ -11,6 +11,7 @@ import pytest
 ROOT = Path(__file__).parents[1]
 LAYERS = [
     {
+        "_cache",
         "_checks",
         "_closure",
         "_compile",

@@ -11,9 +11,9 @@ from jax.scipy.linalg import block_diag
 from jaxtyping import Array, ArrayLike, Complex
 
 from dqme._checks import as_array, as_count
-from dqme._compile import kernel
+from dqme._compile import effort_by_size, is_plain, kernel, kernel_with
 from dqme._limits import MAX_BYTES, check_dense_size
-from dqme.operators.convert import as_state
+from dqme.operators.convert import as_state, to_device
 from dqme.operators.driven import Driven, as_driven, product
 from dqme.operators.sparse import (
     Sparse,
@@ -74,7 +74,9 @@ def tensor(*ops: Complex[ArrayLike, "..."] | Sparse | Driven, max_bytes: float =
     if any(isinstance(part, Driven) for part in parts):
         driven = [as_driven(part, "ops") for part in parts]
         return functools.reduce(functools.partial(product, kron), driven)
-    return functools.reduce(kron, parts) if structured else _kron(parts)
+    if structured:
+        return functools.reduce(kron, parts)
+    return to_device(functools.reduce(np.kron, parts)) if is_plain() else _kron(parts)
 
 
 def _check_entries(count: int, max_bytes: float) -> None:
@@ -150,7 +152,7 @@ def partial_trace(
     return _trace_out(state, tuple(kept), dims)
 
 
-@kernel
+@kernel_with(effort_by_size)
 def _trace_out(state: Array, kept: tuple[int, ...], dims: tuple[int, ...]) -> Array:
     rows = list(range(len(dims)))
     columns = [len(dims) + i if i in kept else i for i in rows]

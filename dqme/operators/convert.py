@@ -111,7 +111,7 @@ def unless_asymmetric(
 def to_device(array: Any) -> Array:
     """Return a constant as a complex JAX array, whose zeros `sparse` can see even under `jit`."""
     with jax.ensure_compile_time_eval():
-        return jnp.asarray(np.asarray(array, complex_dtype()))
+        return jax.device_put(np.array(array, complex_dtype()))  # `jnp.asarray` would compile
 
 
 def as_list(operators: Any, name: str) -> list[Any]:

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Complex
 
-from dqme._compile import kernel
+from dqme._compile import effort_by_size, kernel_with
 from dqme.operators.convert import as_complex, as_state
 from dqme.operators.sparse import Sparse, as_structured
 
@@ -67,7 +67,7 @@ def _as_kets(value: Any) -> Array:
     return kets[..., 0] if kets.ndim > 1 and kets.shape[-1] == 1 < kets.shape[-2] else kets
 
 
-@kernel
+@kernel_with(effort_by_size)
 def _expect(operators: list[Any], state: Array, kets: bool) -> list[Array]:
     def in_kets(op: Any) -> Array:
         rows = state.reshape(-1, state.shape[-1])

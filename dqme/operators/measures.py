@@ -6,7 +6,7 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Complex, Float
 
-from dqme._compile import kernel
+from dqme._compile import effort_by_size, kernel_with
 from dqme._precision import half_digits
 from dqme.linalg.basics import adjoint, hermitian_part
 from dqme.operators import spectral
@@ -23,7 +23,7 @@ def _as_hermitian(value: Any, name: str) -> Array:
     return checked_hermitian(as_density(value, name, stack=True), name)
 
 
-@kernel
+@kernel_with(effort_by_size)
 def _over_stacks(measure: Callable[..., Array], *matrices: Array) -> Array:
     signature = ",".join(["(d,d)"] * len(matrices)) + "->()"
     return jnp.vectorize(measure, signature=signature)(*matrices)
@@ -85,7 +85,7 @@ def fidelity(
     return _overlap(a, b) if a.ndim == 1 else _overlap(b, a)
 
 
-@kernel
+@kernel_with(effort_by_size)
 def _overlap(ket: Array, state: Array) -> Array:
     if state.ndim > 1:
         return (ket.conj() @ state @ ket).real

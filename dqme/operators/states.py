@@ -5,7 +5,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float
 
 from dqme._checks import as_count, as_nonnegative
-from dqme._compile import kernel
+from dqme._compile import effort_by_size, kernel_with
 from dqme.linalg.basics import adjoint
 from dqme.linalg.eigenproblems.hermitian import eigenframe, resolution
 from dqme.linalg.exponentials.squaring import expm1, project_norm
@@ -37,7 +37,7 @@ def coherent(d: int, alpha: Complex[ArrayLike, ""]) -> Complex[Array, " d"]:
     return _displaced_vacuum(alpha, create(d))
 
 
-@kernel
+@kernel_with(effort_by_size)
 def _displaced_vacuum(alpha: Array, raising: Array) -> Array:
     return expm1(alpha * raising - adjoint(alpha * raising), project_norm)[:, 0].at[0].add(1)
 
@@ -58,7 +58,7 @@ def thermal_state(
     return _gibbs_state(hamiltonian, as_nonnegative(temperature, "temperature"))
 
 
-@kernel
+@kernel_with(effort_by_size)
 def _gibbs_state(hamiltonian: Array, temperature: Array) -> Array:
     frame = eigenframe(hamiltonian, lambda _: temperature)
     frozen = temperature == 0

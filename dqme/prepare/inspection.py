@@ -8,7 +8,7 @@ import numpy as np
 import scipy
 from jaxtyping import Array
 
-from dqme._compile import kernel
+from dqme._compile import effort_by_size, kernel_with
 from dqme._failure import is_traced, nan_unless
 from dqme._precision import epsilon, half_digits
 from dqme.generators.base import Generator
@@ -19,7 +19,7 @@ from dqme.signals.base import Constant, Signal
 from dqme.signals.pieces import replace
 
 
-@kernel
+@kernel_with(effort_by_size)
 def has_explicit_time(generator: Generator) -> bool:
     """Return whether its code reads the time other than through its signals."""
     held = replace(generator, Signal, lambda signal: Constant(signal.value(jnp.zeros(()))))
@@ -44,7 +44,7 @@ def linear_weight(generator: Generator) -> Array:
     return nan_unless(linear, jnp.ones(()))
 
 
-@kernel
+@kernel_with(effort_by_size)
 def _acts_linearly(generator: Generator) -> Array:
     space, (x, y) = generator.space, probes(2, generator.space.size)
     states = space.decode(jnp.stack([x, y, 0.7 * x - 1.9 * y]))

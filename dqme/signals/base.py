@@ -11,7 +11,7 @@ from jaxtyping import Array, ArrayLike, Float, Inexact
 
 from dqme._checks import as_array, as_real
 from dqme._closure import Extensible
-from dqme._compile import kernel
+from dqme._compile import effort_by_size, kernel_with
 from dqme._printing import Printable, describe
 from dqme._struct import Struct
 from dqme.operators.driven import modulate
@@ -286,11 +286,11 @@ def as_signal(value: Any, name: str) -> Signal:
     return value if isinstance(value, Signal) else Constant(as_number(value, name))
 
 
-@kernel
+@kernel_with(effort_by_size)
 def _has_complex_values(signal: Signal) -> bool:
     return jnp.iscomplexobj(signal.value(jnp.zeros(())))
 
 
-@kernel
+@kernel_with(effort_by_size)
 def _evaluate(signal: Signal, t: Array) -> Array:
     return jax.vmap(signal.value)(t.reshape(-1)).reshape(t.shape)

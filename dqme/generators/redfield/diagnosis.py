@@ -3,13 +3,15 @@
 import numpy as np
 from jaxtyping import Array
 
-from dqme._compile import kernel
+from dqme._compile import Effort, effort_by_size, kernel
 from dqme._failure import is_traced
 from dqme._precision import epsilon
 from dqme.baths.noise import Noise
 from dqme.linalg.quadrature.hilbert import TOLERANCE
 
-_half_transform = kernel(Noise.half_transform)
+_half_transform = kernel(
+    Noise.half_transform, lambda _, gaps, shifted: Effort.LIGHT if shifted else effort_by_size(gaps)
+)
 
 
 def check_spectra(hamiltonian: Array, couplings: Array, noise: Noise, lamb_shift: bool) -> None:
