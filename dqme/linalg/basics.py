@@ -15,6 +15,7 @@ from dqme.linalg.reductions import largest
 
 # Up to this inner size, a fused multiply-and-add beats a call to the matrix-product library.
 _FUSED_PRODUCT_SIZE = 4
+_LONG_ROW = 128
 
 
 def matmul(a: Array, b: Array) -> Array:
@@ -42,6 +43,17 @@ def times_matrix(rows: Array, matrix: Array) -> Array:
 def weighted_sum(weights: Iterable[Any], terms: Iterable[Any]) -> Array:
     """Return Σ weight · term, written out, because XLA's reductions over a short axis are slow."""
     return functools.reduce(operator.add, map(operator.mul, weights, terms))
+
+
+def stored(x: Array) -> Array:
+    """Keep XLA from computing `x` inside its readers, again for each and without vectors."""
+    if not x.size or x.shape[-1] < _LONG_ROW:
+        return x
+    # A barrier is gone before kernels are fused, but none is fused across a join of long rows.
+    rows = x.reshape(-1, x.shape[-1]) if x.ndim < 2 else x
+    spare = jax.lax.optimization_barrier(jnp.zeros((*rows.shape[:-1], 8), x.dtype))
+    joined = jax.lax.optimization_barrier(jnp.concatenate([rows, spare], axis=-1))
+    return joined[..., :-8].reshape(x.shape)
 
 
 def adjoint(a: Array) -> Array:

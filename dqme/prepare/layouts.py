@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Array
 
 from dqme.generators.spaces import Space
-from dqme.linalg.products.forms import Banded, Dense, Form, Gathered, Mirror
+from dqme.linalg.products.forms import Banded, Dense, Form, Gathered, Mirror, slab_length
 from dqme.linalg.products.pattern import Pattern
 from dqme.operators.sparse import Sparse
 from dqme.prepare.entries import Block, accumulated, sign_of
@@ -75,7 +75,7 @@ def best_layout(
 
 def _restricted(
     table: Table, space: Space, kept: np.ndarray | None, packed: bool
-) -> tuple[Table, Mirror, int]:
+) -> tuple[Table, Mirror | None, int]:
     size, mirror = space.size, Mirror(side=space.dimension)
     if kept is not None or space.shape != (space.dimension,) * 2:
         kept = np.arange(size) if kept is None else kept
@@ -83,7 +83,7 @@ def _restricted(
         position[kept] = np.arange(size)
         table = table._replace(row=position[table.row], column=position[table.column])
         mirror = Mirror(position[space.mirror[kept]])
-    return (table.packed(size), Mirror(), 2 * size) if packed else (table, mirror, size)
+    return (table.packed(size), None, 2 * size) if packed else (table, mirror, size)
 
 
 def _dense(table: Table, size: int, columns: int) -> Layout:
@@ -94,17 +94,22 @@ def _dense(table: Table, size: int, columns: int) -> Layout:
     return Layout(cost, table, slots, (len(owners), size, size), form)
 
 
-def _banded(table: Table, mirror: Mirror, size: int) -> Layout | None:
-    image = mirror.permutation(size)
-    offsets = np.where(table.mirrored, image[table.column], table.column) - table.row
+def _banded(table: Table, mirror: Mirror | None, size: int) -> Layout | None:
+    if mirror is None:
+        offsets = (table.column - table.row) % size
+    else:
+        columns = np.where(table.mirrored, mirror.permutation()[table.column], table.column)
+        offsets = columns - table.row
     keys = (2 * table.owner + table.mirrored) * 2 * size + offsets + size
     keys, slab = np.unique(keys, return_inverse=True)
     if not 0 < len(keys) <= _MOST_SLABS:
         return None
     sources, offsets = np.divmod(keys, 2 * size)
+    shape = len(keys), slab_length(size)
     form = functools.partial(
         Banded,
-        stored=_marked(slots := slab * size + table.row, (len(keys), size)),
+        is_entry=_marked(slots := slab * shape[1] + table.row, shape),
+        size=size,
         owners=tuple((sources // 2).tolist()),
         offsets=tuple((offsets - size).tolist()),
         mirrored=tuple((sources % 2 == 1).tolist()),
@@ -113,7 +118,7 @@ def _banded(table: Table, mirror: Mirror, size: int) -> Layout | None:
     cost = _CALL_COST + size * (
         _weight_cost(len(keys) * size) * len(keys) + len(np.unique(sources))
     )
-    return Layout(cost, table, slots, (len(keys), size), form)
+    return Layout(cost, table, slots, shape, form)
 
 
 def _gathered(table: Table, size: int) -> Layout | None:
@@ -129,7 +134,8 @@ def _gathered(table: Table, size: int) -> Layout | None:
     like = tuple(owners.index(j) for j in mirror_owners)
     form = functools.partial(
         Gathered,
-        stored=_marked(slab * size + row, columns.shape),
+        is_entry=_marked(slab * size + row, columns.shape),
+        size=size,
         owners=owners,
         columns=columns,
         positions=positions,

@@ -50,7 +50,7 @@ class Table(NamedTuple):
             self._replace(
                 row=self.row + half * size,
                 column=self.column + (half ^ odd) * size,
-                mirrored=odd == 1,
+                mirrored=odd < 0,
                 phase=0 * odd,
                 factor=self.factor * sign_of(self.phase + (1 - half) * odd * 2),
             )

@@ -32,7 +32,7 @@ from dqme.dynamics.series.tape import MAX_STEPS, Tape
 from dqme.linalg.basics import magnitude, probes
 from dqme.linalg.exponentials.squaring import LARGEST_NORM
 from dqme.linalg.exponentials.taylor import CHUNK, Series
-from dqme.linalg.loops import batch_any, batch_max, rows_at, with_rows
+from dqme.linalg.loops import batch_any, batch_max, rows_at
 from dqme.linalg.reductions import largest
 from dqme.prepare.equation import FEWEST_STEPS
 
@@ -58,6 +58,9 @@ class _Progress(NamedTuple):
     step_size: Array
     effort: Array
     """The steps that this element of a batch would have taken alone."""
+    order: Array
+    radians: Array
+    """Those of the last trial."""
     status: Array
     steps: Array
     tape: Tape | None
@@ -90,7 +93,10 @@ def integrate(
         trial = _trial(problem, now, tolerance)
         terms = trial.series.started(now.terms, _with_probe_driven(problem, now.x, probe))
         lookahead = trial.timescales if taped else None
-        terms, order, reach, wanted = _expand(problem, trial, terms, limits, alive, lookahead)
+        first = _first_check(now, trial, alive)
+        terms, order, reach, wanted = _expand(
+            problem, trial, terms, limits, alive, lookahead, first
+        )
 
         width = end_of(cursor, trial.level) - cursor.fraction
         level = jnp.where(alive & (reach < 1), _level(reach * width, jnp.ceil), 0)
@@ -111,13 +117,15 @@ def integrate(
             unless(~(hopeless | trial.too_long) & (effort < MAX_STEPS / 2), Status.STEP_LIMIT),
         )
         tape = now.tape and now.tape.recorded(now.steps, cursor, now.x[:k], decision)
-        return _Progress(after, x, saved, terms, step_size, effort, status, now.steps + 1, tape)
+        control = step_size, effort, order, trial.radians
+        return _Progress(after, x, saved, terms, *control, status, now.steps + 1, tape)
 
     (cursor, saved), zero = problem.beginning(), jnp.zeros((), real_dtype())
     terms, tape = problem.empty_terms(k + len(probe)), Tape.blank(problem) if taped else None
     size = 0 if problem.equation.has_fixed_start else magnitude(problem.x).max()
     x = jnp.concatenate([problem.x, size * probe])
-    start = _Progress(cursor, x, saved, terms, zero + np.inf, zero, status, jnp.int32(0), tape)
+    control = zero + np.inf, zero, jnp.int32(0), zero
+    start = _Progress(cursor, x, saved, terms, *control, status, jnp.int32(0), tape)
     end = jax.lax.while_loop(unfinished, step, start)
     status = first_failure(end.status, unless(end.cursor.segment == segments, Status.STEP_LIMIT))
     return Outcome(end.saved, end.x[:k], status, end.steps), end.tape
@@ -146,6 +154,7 @@ class _Trial(NamedTuple):
     series: Series
     leaps: Array
     too_long: Array
+    radians: Array
     room: Array
     """By how much the signals would allow it to grow."""
     timescales: Array
@@ -191,7 +200,10 @@ def _trial(problem: Problem, now: _Progress, tolerance: float) -> _Trial:
         return level, series, excess / (FIT_TOLERANCES * tolerance)
 
     if not problem.is_smooth:
-        return _Trial(*attempt(level)[:2], leaps, too_long, jnp.asarray(np.inf), 0 * length, None)
+        radians *= end_of(cursor, level) - cursor.fraction
+        return _Trial(
+            *attempt(level)[:2], leaps, too_long, radians, jnp.asarray(np.inf), 0 * t, None
+        )
 
     def shorten(state: tuple) -> tuple:
         level, _, _, excess = state
@@ -214,7 +226,17 @@ def _trial(problem: Problem, now: _Progress, tolerance: float) -> _Trial:
     width = (end_of(cursor, level) - cursor.fraction) * length
     timescales = jnp.where(length > 0, TIMESCALES * width / limit, 0)
     strengths = unit * (norms[1:] @ magnitude(polynomials))
-    return _Trial(level, series, leaps, too_long, jnp.maximum(room, 1), timescales, strengths)
+    radians, room = radians * (end_of(cursor, level) - cursor.fraction), jnp.maximum(room, 1)
+    return _Trial(level, series, leaps, too_long, radians, room, timescales, strengths)
+
+
+def _first_check(now: _Progress, trial: _Trial, alive: Array) -> Array:
+    """Return an order that the series is likely to need, going by the last one."""
+    if real_dtype() != np.float64:  # unwatched terms could overflow
+        return jnp.int32(CHUNK)
+    ratio = jnp.where(alive & (trial.radians < 2 * now.radians), trial.radians / now.radians, 0)
+    chunks = batch_max(jnp.round(now.order * jnp.minimum(ratio, 1) / CHUNK)) - 1
+    return CHUNK * jnp.maximum(chunks, 1)
 
 
 def _expand(
@@ -224,6 +246,7 @@ def _expand(
     limits: _Limits,
     alive: Array,
     timescales: Array | None,
+    first_check: Array,
 ) -> tuple[Array, Array, Array, Array]:
     """Add terms until they are small. Return them, the order, and two factors on the step.
 
@@ -233,9 +256,11 @@ def _expand(
     peaks = largest(terms[degree], axis=1)
     scales = 1 / jnp.where(peaks == 0, 1, peaks)
 
+    ceiling = np.finfo(real_dtype()).max ** 0.4
+
     def squares(rows: Array) -> Array:
         # As a product, because XLA's own reductions take ten times as long.
-        scaled = jnp.minimum(jnp.abs(rows) * scales[:, None], _OVERFLOW * 1e5) ** 2
+        scaled = jnp.minimum(jnp.abs(rows) * scales[:, None], ceiling) ** 2
         return (scaled.reshape(-1, rows.shape[-1]) @ np.ones(rows.shape[-1], rows.dtype)).reshape(
             rows.shape[:-1]
         )
@@ -256,30 +281,28 @@ def _expand(
             lowest = jnp.where(batch_any(timescales > 0.5), 2 * degree + 2, CHUNK)
         shares = jnp.maximum(strengths, jnp.pad(shares, (degree - 1, 0)))
 
-    def excess(sizes: Array, order: Array) -> Array:
-        recent = rows_at(sizes, order, len(shares))
-        return jnp.max(shares[:, None] * recent / limits.tolerance)
-
     def extend(state: tuple) -> tuple:
-        order, terms, sizes, _ = state
-        terms = series.extended(terms, order, order + CHUNK)
-        order, count = order + CHUNK, min(len(shares), CHUNK)
-        new = jnp.sqrt(squares(rows_at(terms, order + degree + 1 - count, count)) * norms)
-        sizes = with_rows(sizes, order + len(shares) - count, new)
-        unsettled = batch_any(alive & (excess(sizes, order) > 1)) | (order < lowest)
-        overflows = batch_any(alive & (new[-1].max() > _OVERFLOW))
-        return order, terms, sizes, unsettled & ~overflows & (order < highest)
+        done, terms, *_ = state
+        order = jnp.maximum(done + CHUNK, first_check)
+        terms, first = series.extended(terms, done, order), order + degree + 1 - len(shares)
+        sizes = jnp.sqrt(squares(rows_at(terms, first, len(shares))) * norms)
+        # The size of the first term stands in for those before it.
+        sizes = jnp.where(first + np.arange(len(shares))[:, None] > degree, sizes, 1)
+        excess = jnp.max(shares[:, None] * sizes / limits.tolerance)
+        unsettled = batch_any(alive & (excess > 1)) | (order < lowest)
+        overflows = batch_any(alive & (sizes[-1].max() > _OVERFLOW))
+        return order, terms, excess, unsettled & ~overflows & (order < highest)
 
-    # The size of the first term stands in for those before it.
-    sizes = jnp.zeros((highest + len(shares), len(scales))).at[: len(shares)].set(1)
-    start = (jnp.int32(0), terms, sizes, ~trial.leaps)
-    order, terms, sizes, _ = jax.lax.while_loop(lambda state: state[3], extend, start)
+    start = (jnp.int32(0), terms, jnp.ones((), real_dtype()), ~trial.leaps)
+    order, terms, excess, _ = jax.lax.while_loop(lambda state: state[3], extend, start)
 
-    converged = excess(sizes, order) ** (-1 / jnp.maximum(order - 1, 1))
+    converged = excess ** (-1 / jnp.maximum(order - 1, 1))
     # Terms that grow before they cancel cost digits. One in each chunk shows how far they do.
-    humps = jnp.max(sizes[len(shares) + CHUNK - 1 :: CHUNK] / limits.growth, axis=1)
-    bounded = jnp.min(humps ** (-1 / np.arange(CHUNK, highest + 1, CHUNK, dtype=real_dtype())))
-    reach = jnp.where(jnp.isfinite(sizes.sum()), jnp.minimum(converged, bounded), jnp.nan)
+    orders = np.arange(CHUNK, highest + 1, CHUNK, dtype=real_dtype())
+    sizes = jnp.sqrt(squares(terms[degree + CHUNK :: CHUNK]) * norms)
+    humps = jnp.where(orders <= order, jnp.max(sizes / limits.growth, axis=1), 0)
+    bounded = jnp.min(humps ** (-1 / orders))
+    reach = jnp.where(jnp.isfinite(excess + humps.sum()), jnp.minimum(converged, bounded), jnp.nan)
     wanted = jnp.where(order < highest, jnp.maximum(converged, highest / order), converged)
     wanted = jnp.minimum(jnp.minimum(wanted, 0.97 * bounded), 16)
     return terms, order, jnp.where(trial.leaps, 1, reach), wanted

@@ -18,11 +18,13 @@ import numpy as np
 from jaxtyping import Array, ArrayLike
 
 from dqme._struct import Struct
-from dqme.linalg.basics import weighted_sum
+from dqme.linalg.basics import stored, weighted_sum
 from dqme.linalg.loops import rows_at, with_rows
 
 CHUNK = 4
 MOST_TERMS = 128
+# Past this many, a weighted sum of terms is quicker as a matrix product.
+_MOST_FUSED_WEIGHTS = 40
 
 
 class Series(Struct):
@@ -56,11 +58,14 @@ class Series(Struct):
     def extended(self, terms: Array, first: ArrayLike, last: ArrayLike) -> Array:
         """Add the terms that follow number `first`, up to number `last`."""
 
-        def add(i: Array, terms: Array) -> Array:
-            product = self.operators(self._inputs(rows_at(terms, i, self.degree + 1)))
-            return with_rows(terms, i + self.degree + 1, product * self._factors(i))
+        # The sums over m are carried, so that XLA finds each once, in a kernel of its own.
+        def add(i: Array, carry: tuple) -> tuple:
+            terms, sums = carry
+            product = self.operators([rows_at(terms, i + self.degree, 1)[0], *sums[:, 0]])
+            terms = with_rows(terms, i + self.degree + 1, product * self._factors(i))
+            return terms, self._sums(terms, i + 1)
 
-        return jax.lax.fori_loop(first, last, add, terms)
+        return jax.lax.fori_loop(first, last, add, (terms, self._sums(terms, first)))[0]
 
     def pulled_back(self, terms: Array, seeds: Array, order: Array) -> tuple[Array, "Series"]:
         """Return the cotangents of the first term and of the series, from those of all `terms`."""
@@ -72,46 +77,59 @@ class Series(Struct):
         )
 
         def descend(done: Array, carry: tuple) -> tuple:
-            (adjoints, images, slopes), i = carry, order - 1 - done
+            (adjoints, images), i = carry, order - 1 - done
             later = (rows_at(adjoints, i + degree + 1, 1) * self._factors(i))[0]
             total, *driven = transposed(later)
             if ascending is not None:
-                image = jnp.stack(driven).reshape(count, -1)
-                images = with_rows(images, i, image[None])
-                recent = rows_at(images, i, degree + 1).reshape(-1, total.size)
-                total += _mixed(ascending[None], recent.reshape(-1, *shape))[0]
-                slopes += _overlaps(
-                    image.reshape(-1, *shape), rows_at(terms, i, degree + 1), slopes
-                )
+                images = with_rows(images, i * count, jnp.stack(driven))
+                total += _mixed(ascending[None], images, i * count)[0, 0]
             total += rows_at(adjoints, i + degree, 1)[0]
-            return with_rows(adjoints, i + degree, total[None]), images, slopes
+            return with_rows(adjoints, i + degree, total[None]), images
 
-        images = jnp.zeros((len(terms), count, terms[0].size), terms.dtype)
-        # For rows with their own polynomials, sums along a row wait until the end: they are slow.
-        by_row = polynomials is not None and polynomials.ndim == 3
-        start = seeds, images, jnp.zeros((count, degree + 1, *shape[: 2 * by_row]), terms.dtype)
-        adjoints, _, slopes = jax.lax.fori_loop(jnp.int32(0), order, descend, start)
-        slopes = slopes.sum(axis=-1) if by_row else slopes
+        start = seeds, jnp.zeros((len(terms) * count, *shape), terms.dtype)
+        adjoints, images = jax.lax.fori_loop(jnp.int32(0), order, descend, start)
         operators = self._operator_cotangent(terms, adjoints, order)
-        return adjoints[degree], Series(operators, slopes if count else None, 0 * self.unit)
+        slopes = self._polynomial_cotangent(terms, images, order) if count else None
+        return adjoints[degree], Series(operators, slopes, 0 * self.unit)
+
+    # Each of these two is a loop of its own, which XLA drops whole where it is not needed.
 
     def _operator_cotangent(self, terms: Array, adjoints: Array, order: Array) -> Any:
-        # A loop of its own, which XLA drops whole where no operator is differentiated.
         def add(chunk: Array, total: Any) -> Any:
             i, n = chunk * CHUNK, terms.shape[-1]
-            window = rows_at(terms, i, self.degree + CHUNK)
-            spans = (self._inputs(window[j : j + self.degree + 1]) for j in range(CHUNK))
-            xs = [jnp.concatenate(parts) for parts in zip(*spans, strict=True)]
+            xs = [rows_at(terms, i + self.degree, CHUNK), *stored(self._sums(terms, i, CHUNK))]
             later = rows_at(adjoints, i + self.degree + 1, CHUNK) * self._factors(i, CHUNK)
-            return jax.tree.map(jnp.add, total, self.operators.gradient(xs, later.reshape(-1, n)))
+            slope = self.operators.gradient([x.reshape(-1, n) for x in xs], later.reshape(-1, n))
+            return jax.tree.map(jnp.add, total, slope)
 
         nothing = jax.tree.map(jnp.zeros_like, eqx.filter(self.operators, eqx.is_inexact_array))
         return jax.lax.fori_loop(jnp.int32(0), order // CHUNK, add, nothing)
 
-    def _inputs(self, recent: Array) -> list[Array]:
-        """Return what each of the Aⱼ multiplies, from the last terms."""
-        last = recent.reshape(len(recent), -1)[-1].reshape(recent.shape[1:])
-        return [last] if self.polynomials is None else [last, *_mixed(self.polynomials, recent)]
+    def _polynomial_cotangent(self, terms: Array, images: Array, order: Array) -> Array:
+        assert self.polynomials is not None
+        count, width, *rows = self.polynomials.shape
+        # Sums along a row are slow, so they wait until the end unless they are matrix products.
+        entries = () if _is_many(self.polynomials) else terms.shape[1:]
+
+        def add(chunk: Array, total: Array) -> Array:
+            for i in (chunk * CHUNK + j for j in range(CHUNK)):
+                image, recent = rows_at(images, i * count, count), rows_at(terms, i, width)
+                if entries:
+                    total += image[:, None] * recent
+                else:
+                    total += image.reshape(count, -1) @ recent.reshape(width, -1).T
+            return total
+
+        nothing = jnp.zeros((count, width, *entries), terms.dtype)
+        total = jax.lax.fori_loop(jnp.int32(0), order // CHUNK, add, nothing)
+        total = total.reshape(count, width, *rows, -1)
+        return total @ np.ones(total.shape[-1], total.dtype)
+
+    def _sums(self, terms: Array, first: ArrayLike, count: int = 1) -> Array:
+        """Return Σₘ uⱼₘ xᵢ₋ₘ for each signal, and so many i from `first` on."""
+        if self.polynomials is None:
+            return jnp.zeros((0, count, *terms.shape[1:]), terms.dtype)
+        return _mixed(self.polynomials, terms, first, count)
 
     def _factors(self, i: Array, count: int = 1) -> Array:
         # From a table, because XLA gives a division a kernel of its own.
@@ -119,18 +137,22 @@ class Series(Struct):
         return self.unit * rows_at(inverses, i, count)[:, None, None]
 
 
-def _mixed(weights: Array, blocks: Array) -> list[Array]:
-    """Return Σₘ weights[j, m] blocks[m] for each j. A third axis of weights goes with the rows."""
-    if weights.ndim == 3:
-        return [weighted_sum(jnp.unstack(w[..., None]), jnp.unstack(blocks)) for w in weights]
-    return list((weights @ blocks.reshape(len(blocks), -1)).reshape(-1, *blocks.shape[1:]))
+def _is_many(weights: Array) -> bool:
+    return weights.ndim == 2 and weights.size > _MOST_FUSED_WEIGHTS
 
 
-def _overlaps(images: Array, blocks: Array, like: Array) -> Array:
-    """Return the cotangent of the weights of `_mixed`, or by rows the terms of its sum."""
-    if like.ndim == 4:
-        return images[:, None] * blocks
-    return images.reshape(len(images), -1) @ blocks.reshape(len(blocks), -1).T
+def _mixed(weights: Array, blocks: Array, first: Any, count: int = 1) -> Array:
+    """Return Σₘ weights[j, m] blocks[i + m] for each j, and so many i from `first` on.
+
+    A third axis of the weights goes with the rows of a block.
+    """
+    width = weights.shape[1]
+    if _is_many(weights):
+        spans = (rows_at(blocks, first + i, width) for i in range(count))
+        return jnp.stack([jnp.tensordot(weights, span, 1) for span in spans], axis=1)
+    # One slice for each m: XLA does not vectorise the reading of a slice of a slice.
+    factors = jnp.unstack(weights.reshape(len(weights), width, 1, -1, 1), axis=1)
+    return weighted_sum(factors, (rows_at(blocks, first + m, count) for m in range(width)))
 
 
 def powers(s: Array, order: ArrayLike, count: int) -> Array:

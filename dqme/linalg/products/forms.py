@@ -17,7 +17,7 @@ import numpy as np
 from jaxtyping import Array
 
 from dqme._struct import Struct
-from dqme.linalg.basics import weighted_sum
+from dqme.linalg.basics import stored, weighted_sum
 
 Vectors = Sequence[Array]
 Transposed = Callable[[Array], list[tuple[int, Array]]]
@@ -25,6 +25,7 @@ Transposed = Callable[[Array], list[tuple[int, Array]]]
 _FUSED_SIZE = 16
 # Up to this many entries, a kernel costs more to call than to run.
 _SMALL_SIZE = 128
+_CACHE_LINE = 8
 
 
 class Form(Struct):
@@ -110,13 +111,23 @@ def _times(x: Array, matrix: Array) -> Array:
     return weighted_sum(jnp.unstack(x[..., None], axis=-2), jnp.unstack(matrix))
 
 
+def slab_length(size: int) -> int:
+    """Return the room for a slab's weights: an odd number of cache lines.
+
+    At a power of two, as for qubits, all slabs would compete for one set of the cache.
+    """
+    return size if size <= _SMALL_SIZE else (-(-size // _CACHE_LINE) | 1) * _CACHE_LINE
+
+
 class _Slabs(Form):
-    """Matrices as slabs, each of which has one entry in every row."""
+    """Matrices of `size` rows as slabs, each of which has one entry in every row."""
 
     weights: Array
-    stored: Any
+    """Each slab's, and then any spare room."""
+    is_entry: Any
     """Which of the weights are entries, and no gaps."""
     owners: tuple[int, ...] = eqx.field(static=True)
+    size: int = eqx.field(static=True)
 
     @abc.abstractmethod
     def _columns(self) -> Array:
@@ -126,19 +137,25 @@ class _Slabs(Form):
     def _sources(self, xs: Vectors) -> list[Array]:
         """Return for each slab the entries that its weights multiply."""
 
+    def _unpadded(self, weights: Array) -> list[Array]:
+        return list(jnp.unstack(weights[:, : self.size]))
+
+    def _padded(self, slabs: Sequence[Array]) -> Array:
+        return jnp.pad(jnp.stack(slabs), ((0, 0), (0, self.weights.shape[1] - self.size)))
+
     def __call__(self, xs: Vectors) -> Array:
-        return weighted_sum(jnp.unstack(self.weights), self._sources(xs))
+        return weighted_sum(self._unpadded(self.weights), self._sources(xs))
 
     def gradient(self, xs: Vectors, y: Array) -> Form:
         # JAX's own derivative takes a kernel for each slab and each row.
         if len(y) > _FUSED_SIZE:
             return super().gradient(xs, y)
-        numbers = eqx.filter(self, eqx.is_inexact_array)
-        slabs = [weighted_sum(y, source) for source in self._sources(xs)]
-        return dataclasses.replace(numbers, weights=jnp.stack(slabs))
+        numbers, y = eqx.filter(self, eqx.is_inexact_array), stored(y)
+        slabs = [weighted_sum(jnp.unstack(y), jnp.unstack(x)) for x in self._sources(xs)]
+        return dataclasses.replace(numbers, weights=self._padded(slabs))
 
     def spread(self, sizes: Array) -> Array:
-        pattern = dataclasses.replace(self, weights=self.stored / len(self.owners) ** 0.5)
+        pattern = dataclasses.replace(self, weights=self.is_entry / len(self.owners) ** 0.5)
         return pattern([sizes] * (max(self.owners) + 1))
 
     def combined(self, weights: Array) -> Form:
@@ -146,18 +163,14 @@ class _Slabs(Form):
         return dataclasses.replace(self, weights=scaled, owners=(0,) * len(self.owners))
 
     def tabulated(self) -> Dense:
-        (owners, slots), n = np.unique(self.owners, return_inverse=True), self.weights.shape[1]
+        (owners, slots), n = np.unique(self.owners, return_inverse=True), self.size
         empty = jnp.zeros((len(owners), n, n), self.weights.dtype)
-        full = empty.at[slots[:, None], self._columns(), jnp.arange(n)].add(self.weights)
+        full = empty.at[slots[:, None], self._columns(), jnp.arange(n)].add(self.weights[:, :n])
         return Dense(full, tuple(owners.tolist()))
 
 
 class Mirror(Struct):
-    """A permutation that is its own inverse.
-
-    It is the transposition of a matrix of this `side`, or else the given `order`, or else the
-    exchange of the two halves.
-    """
+    """A permutation that is its own inverse: the given `order`, or a matrix's transposition."""
 
     order: Any = None
     side: int = eqx.field(static=True, default=0)
@@ -165,22 +178,22 @@ class Mirror(Struct):
     def __call__(self, x: Array) -> Array:
         if self.side:
             return x.reshape(-1, self.side, self.side).mT.reshape(x.shape)
-        return jnp.roll(x, x.shape[-1] // 2, -1) if self.order is None else _take(x, self.order)
+        return _take(x, self.order)
 
-    def permutation(self, size: int) -> np.ndarray:
+    def permutation(self) -> np.ndarray:
         """Return it as concrete indices."""
-        index = np.arange(size)
-        if self.side:
-            return index.reshape(self.side, self.side).T.reshape(-1)
-        return np.roll(index, size // 2) if self.order is None else self.order
+        return np.arange(self.side**2).reshape(self.side, -1).T.ravel() if self.side else self.order
 
 
 class Banded(_Slabs):
-    """Diagonals: row i of a slab reads entry i + offset of x, or of its mirror image."""
+    """Diagonals: row i of a slab reads entry i + offset of x, or of its mirror image.
+
+    Without a mirror, the diagonals wrap around.
+    """
 
     offsets: tuple[int, ...] = eqx.field(static=True)
     mirrored: tuple[bool, ...] = eqx.field(static=True)
-    mirror: Mirror
+    mirror: Any
 
     def _sources(self, xs: Vectors) -> list[Array]:
         keys = list(zip(self.owners, self.mirrored, strict=True))
@@ -191,35 +204,42 @@ class Banded(_Slabs):
 
     def transposed(self, size: int) -> Transposed:
         opposite = [-offset for offset in self.offsets]
-        moved = jnp.stack([jnp.roll(w, o) for w, o in zip(self.weights, self.offsets, strict=True)])
+        rolled = list(map(jnp.roll, self._unpadded(self.weights), self.offsets))
+        moved = _kept(self._padded(rolled))
 
         def apply(y: Array) -> list[tuple[int, Array]]:
-            products = map(jnp.multiply, moved, self._shifted([y], [0] * len(opposite), opposite))
+            sources = self._shifted([y], [0] * len(opposite), opposite)
+            products = map(jnp.multiply, self._unpadded(moved), sources)
             totals = _totals(list(zip(self.owners, self.mirrored, strict=True)), products)
-            return [(j, self.mirror(_stored(x)) if m else x) for (j, m), x in totals.items()]
+            return [(j, stored(self.mirror(stored(x))) if m else x) for (j, m), x in totals.items()]
 
         return apply
 
     def _shifted(self, sources: Vectors, indices: Sequence[int], offsets: Sequence[int]) -> list:
         """Return copies of the sources. One runs on into the next, where its weights are zero."""
-        first, side, reach = sources[0], self.mirror.side, max(map(abs, offsets))
+        first, n, pairs = sources[0], self.size, zip(indices, offsets, strict=True)
+        if self.mirror is None:
+            line = _kept(jnp.concatenate([copy for x in sources for copy in (x, x)], axis=-1))
+            return [line[..., 2 * n * i + o % n :][..., :n] for i, o in pairs]
+        side, reach = self.mirror.side, max(map(abs, offsets))
         if side and first.size > _SMALL_SIZE:
             # Padded as matrices, XLA copies and transposes them by vectors.
             rows = -(-reach // side)
             padded = (jnp.pad(x.reshape(-1, side), [(rows, rows), (0, 0)]) for x in sources)
-            lines = [_stored(x).reshape(-1) for x in padded]
+            lines = [_kept(x).reshape(-1) for x in padded]
             starts = [rows * side] * len(sources)
         else:  # one kernel for all
             padding = jnp.zeros(reach, first.dtype)
-            line = _stored(jnp.concatenate([padding, *(x.reshape(-1) for x in sources), padding]))
+            line = _kept(jnp.concatenate([padding, *(x.reshape(-1) for x in sources), padding]))
             lines = [line] * len(sources)
             starts = [reach + i * first.size for i in range(len(sources))]
-        pairs = zip(indices, offsets, strict=True)
         return [lines[i][starts[i] + o :][: first.size].reshape(first.shape) for i, o in pairs]
 
     def _columns(self) -> Array:
-        index = jnp.arange(self.weights.shape[1])
-        columns = (index + np.array(self.offsets)[:, None]) % len(index)
+        index = jnp.arange(self.size)
+        columns = (index + np.array(self.offsets)[:, None]) % self.size
+        if self.mirror is None:
+            return columns
         return jnp.where(np.array(self.mirrored)[:, None], self.mirror(index)[columns], columns)
 
 
@@ -235,14 +255,14 @@ class Gathered(_Slabs):
     like: tuple[int, ...] = eqx.field(static=True)
 
     def _sources(self, xs: Vectors) -> list[Array]:
-        xs = _stored(list(xs))
+        xs = _kept(list(xs))
         return [_take(xs[j], c) for j, c in zip(self.owners, self.columns, strict=True)]
 
     def transposed(self, size: int) -> Transposed:
         moved, rows = _take(jnp.append(self.weights, 0), self.positions), self.positions % size
 
         def apply(y: Array) -> list[tuple[int, Array]]:
-            y = _stored(y)
+            y = _kept(y)
             products = (w * _take(y, r) for w, r in zip(moved, rows, strict=True))
             return list(_totals([self.owners[i] for i in self.like], products).items())
 
@@ -252,8 +272,8 @@ class Gathered(_Slabs):
         return self.columns
 
 
-def _stored(x: Any) -> Any:
-    """Keep XLA from computing `x` again for each slab that reads it, and without vectors."""
+def _kept(x: Any) -> Any:
+    """Keep XLA from undoing the layout of `x` for each slab that reads it."""
     return jax.lax.optimization_barrier(x)
 
 
