@@ -11,13 +11,16 @@ from jaxtyping import Array, ArrayLike, Complex
 
 from dqme._failure import is_traced
 from dqme._struct import Struct
-from dqme.generators.spaces import Space
-from dqme.linalg.basics import adjoint, by_real_parts
+from dqme.generators.spaces import Kets, Space
+from dqme.linalg.basics import adjoint, matrix_elements
 from dqme.operators.convert import as_list, stack
-from dqme.operators.sparse import dense, find_sparse
+from dqme.operators.sparse import dense, diagonal_matrix, find_sparse
 
 ObservablesLike = Sequence[Complex[ArrayLike, "d d"]] | Mapping[Any, Complex[ArrayLike, "d d"]]
 Expectations = Complex[Array, "observables points"] | dict[Any, Complex[Array, " points"]]
+
+# Each sparse one is a term for the compiler, and below this size a dense product is as quick.
+_FEW, _LARGE = 8, 100
 
 
 class Observables(Struct):
@@ -39,7 +42,7 @@ class Observables(Struct):
         """Return ⟨ψ|O|ψ⟩ for the columns of `kets`, shape (observables, columns)."""
         if isinstance(self.operators, tuple):
             return jnp.stack([jnp.sum(kets.conj() * (op @ kets), axis=0) for op in self.operators])
-        return jnp.sum(kets.conj() * by_real_parts(self.operators, kets), axis=1)
+        return matrix_elements(kets.T, self.operators, kets.T)
 
     def in_matrices(self, states: Array) -> Array:
         """Return Tr[O ρ] for a stack of matrices, shape (observables, states)."""
@@ -63,8 +66,18 @@ def as_observables(value: ObservablesLike | None, space: Space) -> Observables |
     if not operators:
         return None
     names = tuple(named) if isinstance(value, Mapping) else None
+    if isinstance(space, Kets) and len(operators) <= _FEW:
+        operators = list(map(_thinned, operators))
     if find_sparse(operators):
         return Observables(tuple(operators), names)
     every = stack(operators)
     hermitian = every.ndim == 3 and not is_traced(every) and np.array_equal(every, adjoint(every))
     return Observables(every, names, hermitian and space.has_mirror)
+
+
+def _thinned(op: Any) -> Any:
+    """Return a large operator as a sparse one, if it is known to be diagonal."""
+    if len(op) < _LARGE or not isinstance(op, np.ndarray):
+        return op
+    values: Any = op.diagonal()
+    return diagonal_matrix(values) if np.count_nonzero(op) == np.count_nonzero(values) else op

@@ -31,6 +31,15 @@ def by_real_parts(a: Array, b: Array) -> Array:
     return jax.lax.complex(a.real @ b.real - a.imag @ b.imag, a.real @ b.imag + a.imag @ b.real)
 
 
+def matrix_elements(bras: Array, operators: Array, kets: Array) -> Array:
+    """Return ⟨bra|O|ket⟩ for a stack of operators and each pair of rows, from real products."""
+    real, imag, (m, n) = operators.real.mT, operators.imag.mT, kets.shape
+    blocks = jnp.block([[real, imag], [-imag, real]]).swapaxes(0, 1).reshape(2 * n, -1)
+    images = (jnp.concatenate([kets.real, kets.imag], axis=1) @ blocks).reshape(m, -1, 2, n)
+    (x, y), (u, v) = (bras.real[:, None], bras.imag[:, None]), jnp.unstack(images, axis=2)
+    return jax.lax.complex((x * u + y * v) @ one(n), (x * v - y * u) @ one(n)).T
+
+
 def times_matrix(rows: Array, matrix: Array) -> Array:
     """Return `rows @ matrix`, without a complex copy of a real matrix."""
     if jnp.iscomplexobj(matrix) or not jnp.iscomplexobj(rows):

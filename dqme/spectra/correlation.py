@@ -15,7 +15,7 @@ from dqme.dynamics.method import Method
 from dqme.generators.base import Generator
 from dqme.generators.lindblad import as_open_generator, without_jumps
 from dqme.generators.spaces import Space
-from dqme.linalg.basics import by_real_parts
+from dqme.linalg.basics import matrix_elements
 from dqme.prepare import Equation
 from dqme.spectra.arguments import check_quantum
 from dqme.spectra.regression import Delays, as_delays, plan_regression, regress
@@ -149,8 +149,8 @@ def _two_time(
             saved, _, status, _ = propagation.follow(x, lags, equation.space.rows(a[None]))
             return saved[:, 0].T, status
         saved, _, status, _ = propagation.follow(x, lags)
-        bras, kets = (saved[..., i::2].transpose(1, 2, 0).reshape(len(a), -1) for i in (0, 1))
-        return jnp.sum(bras.conj() * by_real_parts(a, kets), axis=0).reshape(-1, len(saved)), status
+        bras, kets = (saved[..., i::2].swapaxes(1, 2).reshape(-1, len(a)) for i in (0, 1))
+        return matrix_elements(bras, a[None], kets).reshape(len(saved), -1).T, status
 
     def from_time(t: Array, x: Array) -> tuple[Array, ArrayLike]:
         return follow(x, TimeGrid(t + delays.grid.times, t, delays.grid.uniform))
