@@ -10,7 +10,6 @@ from scipy.linalg import cosm
 
 from benchmarks.jobs.kinds import Curve, Gradient, SteadyState
 from benchmarks.jobs.model import (
-    SX,
     SY,
     SZ,
     Model,
@@ -22,7 +21,6 @@ from benchmarks.jobs.model import (
     gaussian,
     harmonic,
     lowering,
-    normalised,
     paulis,
     tensor,
 )
@@ -35,20 +33,17 @@ def spin(j):
     return (up + up.T) / 2, (up - up.T) / 2j, np.diag(m)
 
 
-def stirap():
-    """Adiabatic passage in a Λ atom, whose excited level also decays to a fourth. In μs."""
-    start, excited, target, lost = np.eye(4)
-    pump, stokes = np.outer(excited, start), np.outer(excited, target)
+def biexciton():
+    """A pulse at the two-photon resonance fills a quantum dot's biexciton, which decays. In ps."""
+    ground, x, y, both = np.eye(4)
+    up_x, up_y = (np.outer(one, ground) + np.outer(both, one) for one in (x, y))
     return Model(
-        hamiltonian=np.diag([0, 12.0, 0.2, 0]),
-        drives=[
-            (gaussian(25, 4.7, 1), pump + pump.T),
-            (gaussian(25, 3.3, 1), stokes + stokes.T),
-        ],
-        jumps=[3 * pump.T, 3 * stokes.T, 2 * np.outer(lost, excited)],
-        state=start,
-        times=np.linspace(0, 8, 161),
-        observable=np.diag(target),
+        hamiltonian=np.diag([0, 3.0, 3.05, 0]),
+        drives=[(gaussian(1.1, 15, 4), up_x + up_x.T + 0.2j * (up_y - up_y.T))],
+        jumps=[0.06 * up_x.T, 0.06 * up_y.T, 0.05 * np.diag([0.0, 1, 1, 2])],
+        state=ground,
+        times=np.linspace(0, 60, 241),
+        observable=np.diag(both),
     )
 
 
@@ -151,24 +146,18 @@ def sideband_cooling():
     )
 
 
-def rydberg_sweep():
-    """A chirped laser orders seven Rydberg atoms into an antiferromagnet. In μs."""
-    levels = [2] * 7
-    n = [embed(np.diag([0.0, 1]), i, levels) for i in range(7)]
+def squeezing():
+    """A condensate of 100 atoms twists, while its Rabi coupling and its detuning are ramped."""
+    x, _, z = spin(50)
     return Model(
-        hamiltonian=sum(
-            60 / (j - i) ** 6 * n[i] @ n[j] for i, j in itertools.combinations(range(7), 2)
-        ),
+        hamiltonian=0.03 * z @ z,
         drives=[
-            (
-                function(lambda t, xp: 6 * xp.sin(np.pi * t / 3) ** 2),
-                sum(embed(SX, i, levels) for i in range(7)),
-            ),
-            (function(lambda t, xp: 25 * xp.tanh(1.5 - t)), sum(n)),
+            (function(lambda t, xp: 2 * xp.exp(-t / 3)), x),
+            (function(lambda t, xp: 0.2 * xp.sin(t) ** 2), z),
         ],
-        state=basis(128, 0),
-        times=np.linspace(0, 3, 61),
-        observable=sum((-1) ** i * op for i, op in enumerate(n)),
+        state=np.linalg.eigh(x)[1][:, 0],
+        times=np.linspace(0, 6, 121),
+        observable=z @ z,
     )
 
 
@@ -185,28 +174,29 @@ def hubbard_quench():
     )
 
 
-def shaken_lattice():
-    """A wave packet drifts along 300 disordered sites under a tilt and a force near resonance."""
-    sites = np.arange(300) - 149.5
-    disorder = np.random.default_rng(0).uniform(-0.05, 0.05, 300)
+def alignment():
+    """Two laser kicks align a linear molecule that starts with M = 1. In rotational units."""
+    j = np.arange(1.0, 161)
+    steps = np.sqrt((j[1:] ** 2 - 1) / (4 * j[1:] ** 2 - 1))
+    cosine = np.diag(steps, 1) + np.diag(steps, -1)
     return Model(
-        hamiltonian=np.diag(0.2 * sites + disorder) - np.eye(300, k=1) - np.eye(300, k=-1),
-        drives=[(harmonic(0.15, 0.21), np.diag(sites))],
-        state=normalised(np.exp(-((sites / 8) ** 2))),
-        times=np.linspace(0, 90, 181),
-        observable=np.diag(sites),
+        hamiltonian=np.diag(j * (j + 1)),
+        drives=[(gaussian(-2500, center, 0.008), cosine @ cosine) for center in (0.04, 0.1)],
+        state=basis(160, 0),
+        times=np.linspace(0, 0.25, 251),
+        observable=cosine @ cosine,
     )
 
 
 JOBS = {
-    "stirap": Curve(stirap()),
+    "biexciton": Curve(biexciton()),
     "nmr": Curve(nmr()),
     "radical-pair": Curve(radical_pair()),
     "fluxonium-gradient": Gradient(fluxonium()),
     "spin-transport": SteadyState(spin_transport()),
     "ion-gate": Curve(ion_gate()),
     "sideband-cooling": Curve(sideband_cooling()),
-    "rydberg-sweep": Curve(rydberg_sweep()),
+    "squeezing": Curve(squeezing()),
     "hubbard-quench": Curve(hubbard_quench()),
-    "shaken-lattice": Curve(shaken_lattice()),
+    "alignment": Curve(alignment()),
 }

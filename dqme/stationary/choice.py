@@ -6,6 +6,7 @@ from typing import Any, TypeVar
 import numpy as np
 from jaxtyping import Array
 
+from dqme._compile import is_plain
 from dqme._failure import Status, is_traced
 from dqme._limits import MAX_BYTES, fits
 from dqme.generators.base import Generator, check_has_matrix
@@ -43,12 +44,10 @@ def prepare_stationary(generator: Generator, what: str, max_bytes: float = MAX_B
     return equation
 
 
-def choose_stationary_method(
-    method: Any, equation: Equation, max_bytes: float, iterations: int = _STEADY_STEPS
-) -> Any:
-    """Return the user's method, checked, or the best one for the equation."""
+def choose_stationary_method(method: Any, equation: Equation, max_bytes: float) -> Any:
+    """Return the user's method, checked, or the best one for a steady state."""
     if method is None:
-        method = _default_method(equation, max_bytes, iterations)
+        method = _default_method(equation, max_bytes, _STEADY_STEPS, may_retry=is_plain())
     if not isinstance(method, StationaryMethod):
         raise ValueError(
             f"method is {method!r}, but must be a method for stationary quantities from "
@@ -64,7 +63,9 @@ def choose_resolvent_method(
 ) -> ResolventMethod:
     """Do the same for what only a linear equation has."""
     check_has_matrix(equation.is_linear, 0)
-    method = choose_stationary_method(method, equation, max_bytes, iterations)
+    if method is None:
+        method = _default_method(equation, max_bytes, iterations, may_retry=False)
+    method = choose_stationary_method(method, equation, max_bytes)
     if not isinstance(method, ResolventMethod):
         raise ValueError(
             f"method is {method!r}, which gives no spectra or modes. Use methods.Direct()."
@@ -114,16 +115,19 @@ def with_fallback(
     return solve(Direct()) if gave_up else (result, status)
 
 
-def _default_method(equation: Equation, max_bytes: float, iterations: int) -> StationaryMethod:
+def _default_method(
+    equation: Equation, max_bytes: float, iterations: int, *, may_retry: bool
+) -> StationaryMethod:
+    """An iteration can fail, so it replaces a small matrix only where `with_fallback` may retry."""
     if not equation.is_linear:
         return Newton()
     size, levels = equation.size, equation.space.dimension
-    method: StationaryMethod
-    if suits_matrix(equation, max_bytes):
-        method, time = Direct(), size**3 / 40 + 15 * size**2
-    else:
-        preconditioner = levels * size if equation.space.holds_operators else 2000 * size
-        method, time = KrylovStationary(), iterations * (preconditioner + 150 * size)
+    preconditioner = levels * size if equation.space.holds_operators else 2000 * size
+    method: StationaryMethod = KrylovStationary()
+    time: float = iterations * (preconditioner + 150 * size)
+    by_matrix = size**3 / 40 + 15 * size**2
+    if suits_matrix(equation, max_bytes) and not (may_retry and 1.5 * time < by_matrix):
+        method, time = Direct(), by_matrix
     if equation.entries is not None:
         window = Elimination.window(equation)
         if isinstance(method, KrylovStationary):
