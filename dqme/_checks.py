@@ -69,7 +69,7 @@ def as_array(value: Any, name: str, *, finite: bool = True) -> Array:
     value = _unwrap(value, name)
     traced = is_traced(value)
     try:
-        array: Any = jnp.asarray(value) if traced else np.asarray(value)
+        array: Any = _as_traced(value) if traced else np.asarray(value)
     except (TypeError, ValueError) as error:
         raise ValueError(f"{name} is not a rectangular array of numbers: {error}") from None
     if not (jnp.issubdtype(array.dtype, jnp.number) or array.dtype == bool):
@@ -80,6 +80,13 @@ def as_array(value: Any, name: str, *, finite: bool = True) -> Array:
         found = "NaN" if np.isnan(array[index]) else "infinite"
         raise ValueError(f"{name}{list(index) if index else ''} is {found}, but must be finite.")
     return array
+
+
+_stacked = jax.jit(jnp.asarray)  # one operation to trace, in place of one for each item
+
+
+def _as_traced(value: Any) -> Array:
+    return _stacked(value) if isinstance(value, list) else jnp.asarray(value)
 
 
 def as_real(value: Any, name: str, ndim: int | None = None) -> Array:

@@ -86,7 +86,14 @@ def hermiticity_tolerance() -> float:
 
 def checked_hermitian(matrix: Array, name: str, remedy: str = "") -> Array:
     """Return a Hermitian matrix, or a stack, as it is. Any other raises, or if traced is NaN."""
+    if is_traced(matrix):
+        return _nan_unless_hermitian(matrix)
     return unless_asymmetric(matrix, matrix - adjoint(matrix), (-2, -1), name, remedy)
+
+
+@jax.jit  # one operation in place of 18, in a model that is traced anew for each call
+def _nan_unless_hermitian(matrix: Array) -> Array:
+    return unless_asymmetric(matrix, matrix - adjoint(matrix), (-2, -1), "", "")
 
 
 def unless_asymmetric(
