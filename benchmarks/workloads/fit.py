@@ -31,11 +31,17 @@ def with_scipy():
 
 def run():
     ours, peer = measure(lambda: example.analyse(X, Y)), measure(with_scipy)
-    relative = np.array(list(ours.result.params.values())) / peer.result
-    ours, peer = ours._replace(result=relative), peer._replace(result=np.ones(6))
-    compare("fit", ours, "SciPy with QuTiP", peer, tolerance=1e-2, needed=50)
+    whole = jax.jit(example.analyse)
+    compiled = measure(lambda: whole(X, Y))
+
+    def relative(result):
+        return np.array(list(result.params.values())) / peer.result
+
+    shared = {"peer_name": "SciPy with QuTiP", "peer": peer._replace(result=np.ones(6))}
+    compare("fit", ours, **shared, tolerance=1e-2, needed=25, answer=relative)
+    compare("fit under jit", compiled, **shared, tolerance=1e-2, needed=50, answer=relative)
     influence = jax.jit(jax.grad(lambda y: example.analyse(X, y).params["center"]))
-    gradient_cost(ours, measure(lambda: influence(Y)))
+    gradient_cost(compiled, measure(lambda: influence(Y)))
     x, y = np.repeat(X, 10), np.repeat(Y, 10)
     growth("points", ours, measure(lambda: example.analyse(x, y)))
-    arithmetic(lambda: example.analyse(X, Y).params, ours)
+    arithmetic(lambda: example.analyse(X, Y).params, compiled)

@@ -5,18 +5,19 @@ from typing import Any
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
 from dqme._checks import as_array, as_real, check_same_shape
 from dqme._failure import is_traced
+from dqme._struct import Struct
+from dqme.linalg.backend import backend
 
 # JAX's own annotation of this function does not resolve.
 structure_of: Any = jax.tree.structure
 
 
-class Data(eqx.Module):
+class Data(Struct):
     """`y` is an array or a pytree of them, and `sigma` has the same structure or is None."""
 
     x: PyTree
@@ -27,17 +28,22 @@ class Data(eqx.Module):
     @property
     def size(self) -> int:
         """The length of the vector. A complex point counts twice."""
-        return sum(y.size * (1 + jnp.iscomplexobj(y)) for y in jax.tree.leaves(self.y))
+        return sum(y.size * (1 + np.iscomplexobj(y)) for y in jax.tree.leaves(self.y))
 
     def flatten(self, tree: PyTree, both: bool = False) -> Array:
-        """Return numbers like `y` as a vector. With `both`, each serves both parts of a point."""
-        parts = []
-        for y, leaf in zip(jax.tree.leaves(self.y), jax.tree.leaves(tree), strict=True):
-            leaf = jnp.broadcast_to(leaf, y.shape).reshape(-1)
+        """Return numbers like `y` as a vector, or with a further axis as a matrix.
+
+        With `both`, each number serves both parts of a point.
+        """
+        parts, leaves = [], jax.tree.leaves(tree)
+        xp = backend(*leaves)
+        for y, leaf in zip(jax.tree.leaves(self.y), leaves, strict=True):
+            columns = leaf.shape[y.ndim :]
+            leaf = xp.broadcast_to(leaf, y.shape + columns).reshape(y.size, *columns)
             parts += (
-                ([leaf] * 2 if both else [leaf.real, leaf.imag]) if jnp.iscomplexobj(y) else [leaf]
+                ([leaf] * 2 if both else [leaf.real, leaf.imag]) if np.iscomplexobj(y) else [leaf]
             )
-        return jnp.concatenate(parts)
+        return xp.concatenate(parts)
 
     def unflatten(self, vector: Any) -> PyTree:
         """Undo `flatten`."""
@@ -49,33 +55,33 @@ class Data(eqx.Module):
             return vector[start:end].reshape(y.shape)
 
         return jax.tree.map(
-            lambda y: take(y) + 1j * take(y) if jnp.iscomplexobj(y) else take(y), self.y
+            lambda y: take(y) + 1j * take(y) if np.iscomplexobj(y) else take(y), self.y
         )
 
     def used(self) -> Array:
         """Return which entries of the vector take part."""
         if not self.skip_nan:
-            return jnp.ones(self.size, bool)
+            return np.ones(self.size, bool)  # type: ignore[return-value]
         along = [
             tree for tree in (self.y, self.sigma, abscissae(self.x, self.y)) if tree is not None
         ]
-        missing = [self.flatten(jax.tree.map(jnp.isnan, tree), both=True) for tree in along]
-        return ~jnp.stack(missing).any(axis=0)
+        missing = [self.flatten(jax.tree.map(lambda a: a != a, tree), both=True) for tree in along]
+        return ~backend(*missing).stack(missing).any(axis=0)
 
     def points(self) -> PyTree:
         """Return `x` for the model, with a neighbour in the place of any that is missing."""
         skipped = self.skip_nan and abscissae(self.x, self.y) is not None
         return jax.tree.map(_filled, self.x) if skipped else self.x
 
-    def like_y(self, predicted: Any) -> PyTree:
-        """Return what a model returned, checked against `y`."""
+    def like_y(self, predicted: Any, *columns: int) -> PyTree:
+        """Return what a model returned, or its `columns` of slopes, checked against `y`."""
         predicted = in_structure(predicted, self.y, "model returned")
 
         def check(path: tuple, y: Array, m: Any) -> Array:
-            name, m = "y" + jax.tree_util.keystr(path), jnp.asarray(m)
-            if m.shape != y.shape:
+            name, m = "y" + jax.tree_util.keystr(path), backend(*jax.tree.leaves(m)).asarray(m)
+            if m.shape != y.shape + columns:
                 raise ValueError(f"model returned shape {m.shape}, but {name} has {y.shape}.")
-            if jnp.iscomplexobj(m) and not jnp.iscomplexobj(y):
+            if np.iscomplexobj(m) and not np.iscomplexobj(y):
                 raise ValueError(
                     f"model returned complex numbers, but {name} is real. "
                     "Expectation values are always complex: return their real part."
@@ -96,8 +102,8 @@ def abscissae(x: PyTree, y: PyTree) -> PyTree:
 
 
 def _filled(x: Array) -> Array:
-    known = ~jnp.isnan(x)
-    return x[jax.lax.cummax(jnp.where(known, jnp.arange(len(x)), jnp.argmax(known)))]
+    xp, known = backend(x), x == x
+    return x[xp.maximum.accumulate(xp.where(known, np.arange(len(x)), known.argmax()))]
 
 
 def in_structure(value: Any, y: PyTree, what: str) -> PyTree:
@@ -166,7 +172,7 @@ def as_data(x: PyTree, y: PyTree, sigma: PyTree, skip_nan: bool) -> Data:
 def _as_sigma(path: tuple, y: Array, sigma: Any) -> Array:
     name = "sigma" + jax.tree_util.keystr(path)
     sigma = as_array(sigma, name, finite=False)
-    if jnp.iscomplexobj(sigma):
+    if np.iscomplexobj(sigma):
         sigma = as_real(sigma, name)
     if sigma.ndim:
         check_same_shape(sigma, name, y, "y" + jax.tree_util.keystr(path))

@@ -1,11 +1,11 @@
 """Nonlinear least squares with error bars."""
 
+import contextlib
 import dataclasses
-import time
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
@@ -13,15 +13,15 @@ from dqme._checks import as_count, as_real
 from dqme._failure import is_traced, raise_own_cause
 from dqme._progress import progress_bar, shows_progress
 from dqme.fitting.data import as_data
-from dqme.fitting.estimate import Estimate, estimate_scale, solve
-from dqme.fitting.losses import Loss, Poisson, Robust
+from dqme.fitting.driver import is_plain_call, run
+from dqme.fitting.estimate import solve
+from dqme.fitting.jacobian import with_jacobian
+from dqme.fitting.losses import Loss, Poisson
 from dqme.fitting.parameters import as_parameters
 from dqme.fitting.problem import Problem, as_problem
 from dqme.fitting.result import FitResult
-from dqme.fitting.solver import State, initial_states
 
 Values = Mapping[str, Float[ArrayLike, "..."]]
-_SECONDS_BETWEEN_UPDATES = 0.3
 
 
 def fit(
@@ -41,8 +41,8 @@ def fit(
 ) -> FitResult:
     r"""Minimise $\chi^2 = \sum_i |y_i - \mathrm{model}(p, x)_i|^2 / \sigma_i^2$ over $p$.
 
-    The fit is compiled once for each form of model and shape of data. It runs under `jit` and
-    `vmap`, and is differentiable with respect to the data. Parameters may be in any units.
+    The model is compiled once for each shape of data. The fit runs under `jit` and `vmap`, and is
+    differentiable with respect to the data. Parameters may be in any units.
 
     Args:
         model: A pure JAX function `model(params, x)` that returns numbers shaped like `y`.
@@ -83,57 +83,49 @@ def fit(
     if not is_traced(stop) and stop < 0:
         raise ValueError(f"tolerance is {stop}, but must not be negative.")
     problem = given.traced(given.data.x)
-    if isinstance(loss, Robust) and sigma is None:
-        scale, starts = estimate_scale(problem, stop, limit)
-        parameters = dataclasses.replace(parameters, starts=starts)
-        problem = dataclasses.replace(problem, parameters=parameters, scale=scale)
-    if shows_progress(progress) and not is_traced(problem, stop):
-        estimate, states = _solve_in_view(problem, stop, limit)
-    else:
-        estimate, states = solve(problem, stop, limit, None)
-    if not is_traced(estimate) and not estimate.converged:
-        _check_start(given, jax.device_get(states))
-    return FitResult(dataclasses.replace(problem, model=given.model), estimate)
+    with _watching(problem, shows_progress(progress) and is_plain_call(problem, stop)) as watch:
+        estimate = run(solve, problem, stop, np.int32(min(limit, 2**31 - 1)), watch)
+    if not is_traced(estimate) and np.isnan(np.asarray(estimate.uncertainty.point)).any():
+        _refuse_start(given, problem)
+    return FitResult(dataclasses.replace(given, scale=estimate.scale), estimate)
 
 
-def _solve_in_view(problem: Problem, tolerance: Array, limit: int) -> tuple[Estimate, State]:
-    """Run the one compiled program a few steps at a time, which gives the same result."""
-    states = initial_states(problem.parameters.starts, problem.data.size)
-    estimate, states = solve(problem, tolerance, 1, states)
-    if is_traced(estimate):  # under a transformation, although no argument is traced
-        return solve(problem, tolerance, limit, None)
-    done, stride = 1, 2
-    with progress_bar(True, None, "step", delay=0.5) as bar:
-        while done < limit and not np.all(states.finished):
-            began, done = time.perf_counter(), min(done + stride, limit)
-            estimate, states = solve(problem, tolerance, done, states)
-            bar.set_postfix_str(f"reduced chi2 = {estimate.reduced_chi2:.5g}", refresh=False)
-            bar.update(int(np.max(states.steps)) - bar.n)
-            ratio = _SECONDS_BETWEEN_UPDATES / (time.perf_counter() - began)
-            stride = max(int(stride * min(ratio, 16)), 1)
-    return estimate, states
-
-
-def _check_start(problem: Problem, states: State) -> None:
-    """Raise if no search could leave its start."""
-    values = np.asarray(np.isfinite(states.residuals))
-    slopes = np.asarray(np.all(np.isfinite(states.jacobian), axis=1))
-    if (values.all(axis=1) & slopes.all(axis=1)).any():
+@contextlib.contextmanager
+def _watching(problem: Problem, shown: bool) -> Iterator[Any]:
+    """Yield what counts the steps on a progress bar, or None."""
+    if not shown:
+        yield None
         return
-    parameters = problem.parameters
-    start, x = (
-        parameters.at(jnp.asarray(parameters.starts[0])),
-        jax.device_put(problem.data.points()),
-    )
-    for path, wrong in jax.tree.leaves_with_path(problem.data.unflatten(~values[0])):
+    freedom = max(int(problem.data.used().sum()) - problem.parameters.starts.shape[1], 1)
+    unit, lowest = float(problem.unit), np.inf
+
+    def watch(residuals: Array) -> None:
+        nonlocal lowest
+        lowest = np.fmin(lowest, float(residuals @ residuals) * unit * unit / freedom)
+        bar.set_postfix_str(f"reduced chi2 = {lowest:.5g}", refresh=False)
+        bar.update()
+
+    with progress_bar(True, None, "step", delay=0.5) as bar:
+        yield watch
+
+
+@np.errstate(all="ignore")
+def _refuse_start(given: Problem, problem: Problem) -> None:
+    """Say why no search could leave its start."""
+    parameters, layout = problem.parameters, problem.parameters.layout
+    point = parameters.starts[0]
+    values, slopes = with_jacobian(problem.misfit().linearised, point, parameters.bounds)
+    arguments = jax.device_put(layout.at(point)), jax.device_put(problem.data.points())
+    arguments = {name: arguments[0][name] for name in layout.names}, arguments[1]
+    for path, wrong in jax.tree.leaves_with_path(problem.data.unflatten(~np.isfinite(values))):
         if wrong.any():
-            raise_own_cause(lambda: problem.predict(start, x), "model fails at initial.")
+            raise_own_cause(lambda: given.model.call(*arguments), "model fails at initial.")
             where = f"y{jax.tree_util.keystr(path)}{np.argwhere(wrong)[0].tolist() or ''}"
             found = "not positive" if isinstance(problem.loss, Poisson) else "NaN or infinite"
             raise ValueError(
                 f"model is {found} at initial, first for {where}. Start from other values."
             )
-    labels = [parameters.labels[i] for i in parameters.free[~slopes[0]]]
+    labels = [layout.labels[i] for i in layout.free[~np.isfinite(slopes).all(axis=0)]]
     raise ValueError(
         f"The derivative of model is NaN or infinite at initial, for {labels}. "
         "Start away from a singular point, such as the square root of zero."

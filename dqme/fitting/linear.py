@@ -2,11 +2,10 @@
 
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 from jaxtyping import Array
 
 from dqme._precision import solver_noise
+from dqme.linalg.backend import backend, constant, svd
 from dqme.linalg.basics import scaled_norm
 
 
@@ -15,9 +14,14 @@ def column_norms(jacobian: Array) -> Array:
     return scaled_norm(jacobian, axis=0)
 
 
+def length(vector: Array) -> Array:
+    """Return the norm of a vector whose squares are in range."""
+    return backend(vector).sqrt(vector @ vector)
+
+
 def or_one(divisor: Array) -> Array:
     """Replace zeros, for a division whose numerator is then zero too."""
-    return jnp.where(divisor > 0, divisor, 1)
+    return divisor + (divisor == 0)
 
 
 class NullSpace(NamedTuple):
@@ -28,7 +32,7 @@ class NullSpace(NamedTuple):
 
     def moves(self, slopes: Array) -> Array:
         """Return, for each row of derivatives, whether that quantity changes along them."""
-        scaled = jax.lax.stop_gradient(slopes) / self.norms
+        scaled = constant(slopes) / self.norms
         along = scaled_norm(scaled @ self.directions, axis=-1)
         return along > solver_noise() ** 0.5 * scaled_norm(scaled, axis=-1)
 
@@ -43,9 +47,9 @@ def whiten(jacobian: Array) -> tuple[Array, Array, NullSpace]:
     Nothing here is differentiated: a solution does not depend on the basis it was found in,
     and singular vectors have no derivative at a degeneracy.
     """
-    jacobian = jax.lax.stop_gradient(jacobian)
+    xp, jacobian = backend(jacobian), constant(jacobian)
     norms = or_one(column_norms(jacobian))
-    _, singular, vt = jnp.linalg.svd(jacobian / norms, full_matrices=False)
+    _, singular, vt = svd(jacobian / norms)
     null = singular <= solver_noise()
-    basis = jnp.where(null, 0, vt.T / or_one(singular)) / norms[:, None]
-    return basis, null, NullSpace(jnp.where(null, vt.T, 0), norms)
+    basis = xp.where(null, 0, vt.T / or_one(singular)) / norms[:, None]
+    return basis, null, NullSpace(xp.where(null, vt.T, 0), norms)

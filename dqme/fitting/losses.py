@@ -8,11 +8,13 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from dqme._checks import as_nonnegative
+from dqme._compile import effort_by_size, kernel_with
 from dqme._precision import epsilon, real_dtype, solver_noise
 from dqme._printing import Printable
+from dqme._struct import Direct
 
 
-class Loss(Printable):
+class Loss(Direct, Printable):
     """The sum of squares of `(y - model) / sigma`, which other losses refine."""
 
     def standardised(self, y: Array, model: Array, sigma: Array) -> Array:
@@ -30,6 +32,39 @@ class Loss(Printable):
     def rise(self) -> ArrayLike:
         """Return how much the sum rises at one standard error from its minimum."""
         return 1.0
+
+    # The plain loss needs no program: its methods are arithmetic that NumPy does too.
+    def linearised(
+        self, y: Array, model: Array, slopes: Array, sigma: Array
+    ) -> tuple[Array, Array]:
+        """Return the residuals and their Jacobian, from the model's values and its own."""
+        if type(self) is Loss:
+            return self.residuals(y, model, sigma), -slopes / sigma[:, None]
+        return _chain_rule(self, y, model, slopes, sigma)
+
+    def information(self, y: Array, model: Array, sigma: Array) -> tuple[Array, Array, Array]:
+        """Return the standardised deviations, a factor for each row of J, and `rise`.
+
+        With those factors, the JᵀJ of the residuals is the inverse of the covariance.
+        """
+        return _information(self, y, model, sigma)
+
+
+@kernel_with(effort_by_size)
+def _chain_rule(
+    loss: Loss, y: Array, model: Array, slopes: Array, sigma: Array
+) -> tuple[Array, Array]:
+    def along(column: Array) -> tuple[Array, Array]:
+        return jax.jvp(lambda m: loss.residuals(y, m, sigma), (model,), (column,))
+
+    return jax.vmap(along, 1, (None, 1))(slopes)
+
+
+@kernel_with(effort_by_size)
+def _information(loss: Loss, y: Array, model: Array, sigma: Array) -> tuple[Array, Array, Array]:
+    _, chain = jax.jvp(lambda m: loss.residuals(y, m, sigma), (model,), (jnp.ones_like(model),))
+    factors = loss.weights(y, model, sigma) / jnp.where(chain == 0, 1, chain)
+    return loss.standardised(y, model, sigma), factors, jnp.asarray(loss.rise(), model.dtype)
 
 
 class Poisson(Loss):

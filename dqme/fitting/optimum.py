@@ -3,62 +3,70 @@
 Optimistix's `ImplicitAdjoint` would ignore the bounds, and raises through a host callback.
 """
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
 from dqme._rules import filter_custom_jvp
-from dqme.fitting.jacobian import differentiate
 from dqme.fitting.linear import whiten
-from dqme.fitting.problem import Residuals
-from dqme.fitting.solver import LevenbergMarquardt, State
+from dqme.fitting.problem import Misfit
+from dqme.fitting.solver import LevenbergMarquardt
+from dqme.linalg.backend import backend, each
 from dqme.linalg.bounds import Bounds
 
 
-class Optimum(eqx.Module):
-    """The best point found, with the residuals and their Jacobian there, and every search."""
+class Optimum(NamedTuple):
+    """The best point with the residuals and their Jacobian, and where each search ended."""
 
     point: Array
     residuals: Array
     jacobian: Array
     converged: Array
     steps: Array
-    states: State
+    ends: Array
+    minima: Array
 
 
-@filter_custom_jvp
-def find_optimum(residuals: Residuals, states: State, solver: LevenbergMarquardt) -> Optimum:
-    """Return the best of several searches. `residuals` must hold its arrays as pytree leaves."""
-    states = solver.run(residuals, states)
+def find_optimum(solver: LevenbergMarquardt, starts: Array) -> Optimum:
+    """Return the best of the searches from each start."""
+    return (_search if backend(starts) is np else _differentiable_search)(solver, starts)
+
+
+def _search(solver: LevenbergMarquardt, starts: Array) -> Optimum:
+    xp, states = backend(starts), each(solver.run, starts, len(starts))
+    minima = states.sum_of_squares()
     # Of two that reached one minimum, the one that knows it is preferred.
-    ranks = states.sum_of_squares() * jnp.where(states.converged, 1, 1 + 1e-6)
-    usable = jnp.isfinite(ranks) & jnp.isfinite(states.jacobian).all(axis=(1, 2))
-    index = jnp.argmin(jnp.where(usable, ranks, jnp.inf)) if len(ranks) > 1 else 0
+    ranks = minima * xp.where(states.converged, 1, 1 + 1e-6)
+    usable = xp.isfinite(ranks) & xp.isfinite(states.jacobian).all(axis=(1, 2))
+    index = xp.argmin(xp.where(usable, ranks, xp.inf)) if len(ranks) > 1 else 0
     best = jax.tree.map(lambda x: x[index], states)
-    return Optimum(best.point, best.residuals, best.jacobian, best.converged, best.steps, states)
+    return Optimum(
+        best.point, best.residuals, best.jacobian, best.converged, best.steps, states.point, minima
+    )
 
 
-@find_optimum.def_jvp
+_differentiable_search = filter_custom_jvp(_search)
+
+
+@_differentiable_search.def_jvp
 @jax.default_matmul_precision("highest")
 def _optimum_jvp(primals: Any, tangents: Any) -> tuple[Optimum, Optimum]:
     """Move the point so that the gradient Jᵀr stays zero, and active parameters on their bounds."""
-    function, _, solver = primals
-    d_function, _, d_solver = tangents
-    optimum = find_optimum(*primals)
-    point, residuals, jacobian = optimum.point, optimum.residuals, optimum.jacobian
+    misfit, bounds = primals[0].misfit, primals[0].bounds
+    d_misfit, d_bounds = tangents[0].misfit, tangents[0].bounds
+    point, residuals, jacobian, *_ = optimum = _differentiable_search(*primals)
 
     # The full Hessian: leaving out the model's curvature is right only for a perfect fit.
-    curvature = jax.jacfwd(lambda p: differentiate(function, p)[1])(point)
-    _, (d_residuals, d_jacobian) = eqx.filter_jvp(
-        lambda f: differentiate(f, point), (function,), (d_function,)
-    )
-    d_residuals, d_jacobian = _or_zero(d_residuals, residuals), _or_zero(d_jacobian, jacobian)
+    curvature = jax.jacfwd(lambda p: misfit.linearised(p)[1])(point)
+    d_residuals, d_jacobian = _along(lambda f: f.linearised(point), misfit, d_misfit)
 
-    active = solver.bounds.active(point, residuals @ jacobian)
-    d_active = jnp.where(active, _bound_tangent(point, solver.bounds, d_solver.bounds), 0)
+    active = bounds.active(point, residuals @ jacobian)
+    d_active = jnp.where(active, _bound_tangent(point, bounds, d_bounds), 0)
     weighted_curvature = jnp.tensordot(residuals, curvature, 1)
     basis, null, _ = whiten(jnp.where(active, 0, jacobian))
     basis = jnp.where(active[:, None], 0, basis)
@@ -70,9 +78,18 @@ def _optimum_jvp(primals: Any, tangents: Any) -> tuple[Optimum, Optimum]:
 
     d_residuals += jacobian @ d_point
     d_jacobian += curvature @ d_point
-    no_tangent: Any = None
-    d_states = jax.tree.map(lambda _: None, optimum.states)
-    return optimum, Optimum(d_point, d_residuals, d_jacobian, no_tangent, no_tangent, d_states)
+    none: Any = None
+    return optimum, Optimum(d_point, d_residuals, d_jacobian, none, none, none, none)
+
+
+def _along(function: Callable[[Misfit], Any], misfit: Misfit, tangent: Misfit) -> Any:
+    """Return the derivative along a tangent that has None for each number that stays."""
+    moving = jax.tree.map(lambda t, x: t if t is None else x, tangent, misfit, is_leaf=_is_none)
+    return jax.jvp(lambda numbers: function(eqx.combine(numbers, misfit)), [moving], [tangent])[1]
+
+
+def _is_none(node: Any) -> bool:
+    return node is None
 
 
 def _or_zero(tangent: Array | None, primal: Array) -> Array:

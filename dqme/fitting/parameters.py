@@ -12,17 +12,23 @@ from jaxtyping import Array
 from dqme._checks import as_real
 from dqme._failure import is_traced
 from dqme._precision import real_dtype
+from dqme._struct import Struct
+from dqme.linalg.backend import backend
 from dqme.linalg.bounds import Bounds
 
 
-class Parameters(eqx.Module):
-    """The vector of free numbers at each start, their bounds, and the values that are held."""
+class Layout(Struct):
+    """Where each number of each parameter is.
 
-    starts: Array
-    bounds: Bounds
+    Attributes:
+        fixed: The values of the parameters that have a number held.
+        held: The positions of those numbers among them all.
+    """
+
     fixed: dict[str, Array]
     names: tuple[str, ...] = eqx.field(static=True)
     shapes: tuple[tuple[int, ...], ...] = eqx.field(static=True)
+    held: tuple[int, ...] = eqx.field(static=True)
 
     @property
     def owners(self) -> list[str]:
@@ -42,21 +48,50 @@ class Parameters(eqx.Module):
     @property
     def free(self) -> np.ndarray:
         """The positions of the free numbers among them all."""
-        return np.flatnonzero([name not in self.fixed for name in self.owners])
+        return np.delete(np.arange(sum(map(math.prod, self.shapes))), list(self.held))
+
+    def all_free(self) -> "Layout":
+        """Return the layout with nothing held."""
+        return Layout({}, self.names, self.shapes, ())
+
+    def spread(self, vector: Array, fill: Any = 0) -> Array:
+        """Return an entry for every number from those for the free ones, along the first axis."""
+        if not self.held:
+            return vector
+        xp, free = backend(vector), self.free
+        places = np.full(len(free) + len(self.held), len(free))
+        places[free] = np.arange(len(free))
+        return xp.concatenate([vector, xp.full_like(vector[:1], fill)])[places]
 
     def split(self, vector: Array) -> dict[str, Array]:
-        """Return the parts of a vector of the free numbers, by name."""
+        """Return the parts of a vector of all the numbers, by name."""
         parts, end = {}, 0
         for name, shape in zip(self.names, self.shapes, strict=True):
-            if name not in self.fixed:
-                start, end = end, end + math.prod(shape)
-                parts[name] = vector[start:end].reshape(shape)
+            start, end = end, end + math.prod(shape)
+            parts[name] = vector[start:end].reshape(shape)
         return parts
 
     def at(self, point: Array) -> dict[str, Array]:
-        """Return what the model takes: the free parameters at `point`, and the fixed ones."""
-        values = self.fixed | self.split(point)
-        return {name: values[name] for name in self.names}
+        """Return what the model takes: the free numbers at `point`, and the held ones."""
+        values = self.split(self.spread(point))
+        free = self.split(self.spread(np.ones(len(point), bool), False))  # type: ignore[arg-type]
+        for name, held in self.fixed.items():
+            # One that is held whole stays as it is, and so has no tangent, not even a zero.
+            where = backend(point, held).where
+            values[name] = where(free[name], values[name], held) if free[name].any() else held
+        return values
+
+    def filled(self, point: Array) -> Array:
+        """Return the vector of all the numbers."""
+        return _joined(list(self.at(point).values()))
+
+
+class Parameters(Struct):
+    """The vector of free numbers at each start, and their bounds."""
+
+    starts: Array
+    bounds: Bounds
+    layout: Layout
 
 
 def as_parameters(initial: Any, bounds: Any, fixed: str | Iterable[str]) -> Parameters:
@@ -70,13 +105,17 @@ def as_parameters(initial: Any, bounds: Any, fixed: str | Iterable[str]) -> Para
     limits = _limits(bounds, first)
     for label, values in starts.items():
         _check_start(label, values, first, limits, held)
+    owners = [name for name, value in first.items() for _ in range(value.size)]
     vectors = [_joined([values[name] for name in free]) for values in starts.values()]
     return Parameters(
         starts=_joined(vectors).reshape(len(vectors), -1),
         bounds=Bounds(*(_joined([limits[name][side] for name in free]) for side in (0, 1))),
-        fixed={name: first[name] for name in held},
-        names=tuple(first),
-        shapes=tuple(value.shape for value in first.values()),
+        layout=Layout(
+            fixed={name: first[name] for name in held},
+            names=tuple(first),
+            shapes=tuple(value.shape for value in first.values()),
+            held=tuple(i for i, name in enumerate(owners) if name in held),
+        ),
     )
 
 

@@ -9,40 +9,77 @@ from typing import Any
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
 from dqme._closure import Closure
 from dqme._failure import is_traced
+from dqme._struct import Struct
 from dqme.fitting.data import Data
 from dqme.fitting.losses import Loss, Poisson
+from dqme.fitting.model import HostModel, Model
 from dqme.fitting.parameters import Parameters
-from dqme.linalg.basics import magnitude
-
-Residuals = Callable[[Array], Array]
+from dqme.linalg.backend import backend, constant
 
 
-class Misfit(eqx.Module):
-    """The residuals as a function of the free parameters, with every array that they use."""
+class Misfit(Struct):
+    """The residuals as a function of the free numbers, with every array that they use.
 
-    model: Residuals
+    `watch` is shown the residuals of each step that is taken on the host.
+    """
+
+    model: Model | HostModel
+    data: Data
+    used: Array
     y: Array
     sigma: Array
     loss: Loss
+    watch: Callable[[Array], None] | None = eqx.field(static=True)
+
+    @property
+    def size(self) -> int:
+        """The number of residuals."""
+        return len(self.y)
 
     def __call__(self, point: Array) -> Array:
-        return self.loss.residuals(self.y, self.model(point), self.sigma)
+        if backend(point) is np:
+            return self.linearised(point)[0]
+        return self.loss.residuals(self.y, self.predicted(point), self.sigma)
+
+    def predicted(self, point: Array) -> Array:
+        """Return the model, arranged like `y`."""
+        return self._flat(self.model(point))
+
+    def linearised(self, point: Array) -> tuple[Array, Array]:
+        """Return the residuals and their Jacobian."""
+        values, slopes = self.model.linearised(point)
+        values, slopes = self._flat(values), self._flat(slopes, len(point))
+        found = self.loss.linearised(self.y, values, slopes, self.sigma)
+        residuals, jacobian = map(backend(point).asarray, found)
+        if self.watch:
+            self.watch(residuals)
+        return residuals, jacobian
 
     def data_norm(self) -> Array:
         """Return the size of the data in standard deviations, which sets the rounding."""
-        return jnp.linalg.norm(self.loss.standardised(2 * self.y, self.y, self.sigma))
+        xp, counts = backend(self.y, self.sigma), isinstance(self.loss, Poisson)
+        return xp.linalg.norm(xp.sqrt(self.y) if counts else self.y / self.sigma)
+
+    def _flat(self, tree: PyTree, *columns: int) -> Array:
+        data, usual = self.data, ((*self.y.shape, *columns), self.y.dtype)
+        is_vector = isinstance(data.y, np.ndarray) and data.y.shape == self.y.shape
+        is_vector = is_vector and isinstance(tree, np.ndarray) and not data.skip_nan
+        if is_vector and (tree.shape, tree.dtype) == usual:  # which spares each step the checks
+            return tree
+        flat = data.flatten(data.like_y(tree, *columns))
+        used, otherwise = (self.used[:, None], 0) if columns else (self.used, 1)
+        return backend(flat).where(used, flat, otherwise).astype(self.y.dtype)
 
 
-class Problem(eqx.Module):
-    """Everything that defines a fit. A compiled program takes what `traced` returns.
+class Problem(Struct):
+    """Everything that defines a fit. The algorithms take what `traced` returns.
 
-    `scale` stands in for `sigma` where a robust loss has had to estimate it.
+    `scale` stands in for `sigma` once a robust fit has estimated it.
     """
 
     model: Closure
@@ -61,33 +98,34 @@ class Problem(eqx.Module):
         """What the residuals are divided by where the noise is not known, to keep χ² in range."""
         if self.knows_noise:
             return 1
-        y = jnp.where(self.data.used(), self.data.flatten(self.data.y), 0)
+        y = self.data.flatten(self.data.y)
+        xp = backend(y)
+        largest = xp.abs(constant(xp.where(self.data.used(), y, 0))).max()
         # A power of two, which rounds nothing.
-        return jnp.ldexp(jnp.ones((), y.dtype), jnp.frexp(magnitude(y).max())[1])
-
-    def predict(self, params: dict[str, Array], x: PyTree) -> PyTree:
-        """Return the model at any `x`."""
-        return self.model.call(params, x)
+        return xp.ldexp(xp.ones((), y.dtype), xp.frexp(largest)[1])
 
     def traced(self, x: PyTree) -> "Problem":
         """Return the problem with the model as it is now, for points of the shape of `x`."""
-        model = self.model.traced(self.parameters.at(self.parameters.starts[0]), x)
+        layout, dtype = self.parameters.layout, self.parameters.starts.dtype
+        shapes = (jax.ShapeDtypeStruct(shape, dtype) for shape in layout.shapes)
+        model = self.model.traced(dict(zip(layout.names, shapes, strict=True)), x)
         return dataclasses.replace(self, model=model)
 
-    def misfit(self) -> Misfit:
+    def at(self, x: PyTree) -> Model:
+        """Return the model at points of the shape that it was traced for."""
+        return Model(self.model, self.parameters.layout, x)
+
+    def misfit(self, watch: Callable[[Array], None] | None = None) -> Misfit:
         """Return the residuals, with all that they depend on exposed to the derivative rule."""
-        data, used = self.data, self.data.used()
-
-        def model(point: Array) -> Array:
-            predicted = self.predict(self.parameters.at(point), data.points())
-            return jnp.where(used, data.flatten(data.like_y(predicted)), 1)
-
+        data, used, xp = self.data, self.data.used(), backend(self.parameters.starts)
         sigma: Any = self.unit if self.scale is None else self.scale
         if data.sigma is not None:
             sigma = data.flatten(data.sigma, both=True)
-        y = jnp.where(used, data.flatten(data.y), 1)
-        traced = eqx.filter_closure_convert(model, self.parameters.starts[0])
-        return Misfit(traced, y, jnp.where(used, sigma, jnp.ones_like(y)), self.loss)
+        y = xp.where(used, data.flatten(data.y), 1)
+        sigma, model = xp.where(used, sigma, xp.ones_like(y)), self.at(data.points())
+        return Misfit(
+            HostModel(model) if xp is np else model, data, used, y, sigma, self.loss, watch
+        )
 
 
 def as_problem(model: Any, data: Data, parameters: Parameters, loss: Any) -> Problem:
@@ -98,7 +136,7 @@ def as_problem(model: Any, data: Data, parameters: Parameters, loss: Any) -> Pro
         raise ValueError(f"loss is {loss!r}, but must be an object such as dqme.losses.Poisson().")
     if isinstance(loss, Poisson):
         _check_counts(data)
-    points = data.size if not data.skip_nan or is_traced(data) else int(np.sum(_used(data)))
+    points = data.size if not data.skip_nan or is_traced(data) else int(data.used().sum())
     # Where the noise is not known, one more point is needed to measure it.
     free, unknown = parameters.starts.shape[1], data.sigma is None and not isinstance(loss, Poisson)
     if points < free + unknown:
@@ -109,17 +147,12 @@ def as_problem(model: Any, data: Data, parameters: Parameters, loss: Any) -> Pro
     return Problem(Closure(model, name="model", is_scalar=False), data, parameters, loss or Loss())
 
 
-def _used(data: Data) -> Array:
-    with jax.ensure_compile_time_eval():
-        return data.used()
-
-
 def _check_counts(data: Data) -> None:
     if data.sigma is not None:
         raise ValueError("sigma must be None with losses.Poisson(): the counts set their noise.")
     for path, y in jax.tree.leaves_with_path(data.y):
         name = "y" + jax.tree_util.keystr(path)
-        if jnp.iscomplexobj(y):
+        if np.iscomplexobj(y):
             raise ValueError(f"{name} is complex, but losses.Poisson() needs counts.")
         if is_traced(y):
             continue

@@ -25,15 +25,15 @@ def _significant(number: float, digits: int) -> str:
 
 def report(problem: Problem, estimate: Estimate) -> str:
     """Return a row for each number, and then whatever the reader must not overlook."""
-    parameters = problem.parameters
+    layout = problem.parameters.layout
     values, errors = (
-        np.concatenate([np.ravel(by_name[name]) for name in parameters.names]).tolist()
+        np.concatenate([np.ravel(by_name[name]) for name in layout.names]).tolist()
         for by_name in (estimate.params, estimate.errors)
     )
     rows = [("parameter", "value", "error", "")]
-    for i, (label, owner) in enumerate(zip(parameters.labels, parameters.owners, strict=True)):
+    for i, label in enumerate(layout.labels):
         value, error = _value_and_error(values[i], errors[i])
-        error = "fixed" if owner in parameters.fixed else error
+        error = "fixed" if i in layout.held else error
         error = "undetermined" if estimate.undetermined[i] else error
         rows.append((label, value, error, "  at bound" if estimate.at_bound[i] else ""))
     left, middle, right, _ = (max(map(len, column)) for column in zip(*rows, strict=True))
@@ -56,7 +56,7 @@ def _remarks(problem: Problem, estimate: Estimate) -> list[str]:
         variance = 1 if problem.knows_noise else estimate.reduced_chi2
         agreeing = np.sum(minima <= np.fmin.reduce(minima) + 0.01 * variance)
         lines.append(f"{agreeing} of {len(minima)} starts reached this minimum.")
-    labels = np.array(problem.parameters.labels)
+    labels = np.array(problem.parameters.layout.labels)
     if estimate.undetermined.any():
         lines.append(
             f"The data do not determine {', '.join(labels[estimate.undetermined])}. "

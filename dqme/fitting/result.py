@@ -13,8 +13,10 @@ from dqme._checks import as_grid, as_real
 from dqme._failure import SolverError, is_traced, nan_unless
 from dqme._tracing import describe_function, explaining_tracers
 from dqme.fitting.data import as_numbers
+from dqme.fitting.driver import run, to_device
 from dqme.fitting.estimate import Estimate
 from dqme.fitting.export import as_json, plain
+from dqme.fitting.prediction import band, derived, predict
 from dqme.fitting.problem import Problem
 from dqme.fitting.profile import profile_at, profile_interval
 from dqme.fitting.report import report
@@ -40,33 +42,33 @@ class FitResult(eqx.Module):
     @property
     def names(self) -> tuple[str, ...]:
         """Every parameter, in the order of `initial`."""
-        return self._problem.parameters.names
+        return self._problem.parameters.layout.names
 
     @property
     def labels(self) -> tuple[str, ...]:
         """`names`, with an array replaced by its entries: `"gain[0]"`, `"gain[1]"` and so on."""
-        return tuple(self._problem.parameters.labels)
+        return tuple(self._problem.parameters.layout.labels)
 
     @property
     def fixed(self) -> tuple[str, ...]:
         """The parameters that were held at their initial values."""
-        return tuple(name for name in self.names if name in self._problem.parameters.fixed)
+        return tuple(name for name in self.names if name in self._problem.parameters.layout.fixed)
 
     @property
     def params(self) -> dict[str, Float[Array, "..."]]:
         """The best values, with the fixed ones, ready to be passed to the model."""
         # JAX sorts the keys of a dict that passes through a transformation.
-        return {name: self._estimate.params[name] for name in self.names}
+        return {name: to_device(self._estimate.params[name]) for name in self.names}
 
     @property
     def errors(self) -> dict[str, Float[Array, "..."]]:
         """Standard errors: zero for a fixed parameter, and infinite for an undetermined one."""
-        return {name: self._estimate.errors[name] for name in self.names}
+        return {name: to_device(self._estimate.errors[name]) for name in self.names}
 
     @property
     def covariance(self) -> Float[Array, "labels labels"]:
         """In the order of `labels`. An undetermined parameter's covariance with others is NaN."""
-        return self._estimate.covariance
+        return to_device(self._estimate.covariance)
 
     @property
     def undetermined(self) -> tuple[str, ...]:
@@ -76,7 +78,7 @@ class FitResult(eqx.Module):
     @property
     def undetermined_mask(self) -> Bool[Array, " labels"]:
         """`undetermined` in the order of `labels`, for use under `jit` and `vmap`."""
-        return self._estimate.undetermined
+        return to_device(self._estimate.undetermined)
 
     @property
     def at_bound(self) -> tuple[str, ...]:
@@ -86,32 +88,32 @@ class FitResult(eqx.Module):
     @property
     def at_bound_mask(self) -> Bool[Array, " labels"]:
         """`at_bound` in the order of `labels`, for use under `jit` and `vmap`."""
-        return self._estimate.at_bound
+        return to_device(self._estimate.at_bound)
 
     @property
     def residuals(self) -> PyTree:
         """`y - model` over its standard deviation if that is known, and NaN where skipped."""
-        return self._estimate.residuals
+        return to_device(self._estimate.residuals)
 
     @property
     def reduced_chi2(self) -> Float[Array, ""]:
         """The sum of the squared residuals over the degrees of freedom."""
-        return self._estimate.reduced_chi2
+        return to_device(self._estimate.reduced_chi2)
 
     @property
     def converged(self) -> Bool[Array, ""]:
         """Whether `params` is a minimum. If not, it is the best point that was reached."""
-        return self._estimate.converged
+        return to_device(self._estimate.converged)
 
     @property
     def steps(self) -> Int[Array, ""]:
         """How many steps were tried. Each costs one evaluation of the model and its Jacobian."""
-        return self._estimate.steps
+        return to_device(self._estimate.steps)
 
     @property
     def minima(self) -> Float[Array, " starts"]:
         """The loss that was reached from each start. It has no derivative."""
-        return self._estimate.minima
+        return to_device(self._estimate.minima)
 
     @property
     def x(self) -> PyTree:
@@ -136,15 +138,13 @@ class FitResult(eqx.Module):
     def predict(self, x: PyTree) -> PyTree:
         """Return the model at `x`, with the fitted parameters."""
         self._check_single("predict")
-        x = as_numbers(x, "x")
-        return _predict(self._problem.traced(x), self.params, x)
+        point = self._estimate.uncertainty.point
+        return predict(self._problem, self.params, point, as_numbers(x, "x"))
 
     def band(self, x: PyTree) -> tuple[PyTree, PyTree]:
         """Return the model at `x`, and its standard error."""
         self._check_single("band")
-        x = as_numbers(x, "x")
-        problem = self._problem.traced(x)
-        return self.derived(lambda params: _predict(problem, params, x))
+        return band(self._problem, self._estimate.uncertainty, as_numbers(x, "x"))
 
     def derived(self, function: Callable[[dict[str, Array]], PyTree]) -> tuple[PyTree, PyTree]:
         """Return `function(params)` and its standard error, which allows for correlations.
@@ -153,18 +153,16 @@ class FitResult(eqx.Module):
         parts of a complex value have the real and imaginary parts of its error.
         """
         self._check_single("derived")
-        parameters = self._problem.parameters
         with explaining_tracers(describe_function(function, "function")):
-            return self._estimate.uncertainty.propagate(
-                lambda point: function(parameters.at(point)), parameters.bounds
-            )
+            return derived(self._problem.parameters, self._estimate.uncertainty, function)
 
     def profile(self, label: str, values: Float[ArrayLike, " values"]) -> Float[Array, " values"]:
         """Return the rise of χ² with one parameter held at each value and the others fitted.
 
         It is 1 at one standard error, and NaN where such a fit does not converge.
         """
-        return profile_at(*self._holding(label, "profile"), as_grid(values, "values"))
+        grid = as_grid(values, "values")
+        return to_device(run(profile_at, *self._holding(label, "profile"), grid))
 
     def interval(self, label: str, confidence: float = _ONE_SIGMA) -> Float[Array, "2"]:
         """Return the lower and upper ends of a profile-likelihood interval.
@@ -177,16 +175,16 @@ class FitResult(eqx.Module):
         level = as_real(confidence, "confidence", 0)
         if not is_traced(level) and not 0 < level < 1:
             raise ValueError(f"confidence is {level}, but must lie between 0 and 1, as 0.95 does.")
-        ends = nan_unless(
-            self.converged, profile_interval(*self._holding(label, "interval"), level)
-        )
-        if not is_traced(ends) and np.isnan(ends).any():
+        ends = run(profile_interval, *self._holding(label, "interval"), level)
+        if is_traced(ends):
+            return nan_unless(self.converged, ends)
+        if np.isnan(np.asarray(ends)).any() or not self.converged:
             raise SolverError(
                 f"The interval of {label} was not found: the fit has not reached the lowest "
                 "minimum, or fits with that parameter held do not converge. Look at profile(), "
                 "and try other starts, or bounds that keep the model finite."
             )
-        return ends
+        return to_device(ends)
 
     def to_dict(self) -> dict[str, Any]:
         """Return the outcome as dicts, lists and Python numbers."""
@@ -200,7 +198,7 @@ class FitResult(eqx.Module):
         return as_json(self.to_dict())
 
     def __repr__(self) -> str:
-        converged, estimate = self.converged, self._estimate
+        converged, estimate = self._estimate.converged, self._estimate
         if is_traced(estimate) or not eqx.is_array(converged):
             return f"FitResult(names={self.names})"
         if converged.ndim:
@@ -216,7 +214,7 @@ class FitResult(eqx.Module):
                 f"{what} gives names only for a single, concrete fit. "
                 f"Under jit, or for a batch of fits, use {what}_mask."
             )
-        owners = self._problem.parameters.owners
+        owners = self._problem.parameters.layout.owners
         return tuple(dict.fromkeys(owners[i] for i in np.flatnonzero(mask)))
 
     def _check_single(self, what: str) -> None:
@@ -228,12 +226,11 @@ class FitResult(eqx.Module):
 
     def _holding(self, label: str, what: str) -> tuple[Problem, Uncertainty, Any]:
         self._check_single(what)
-        free = [self.labels[i] for i in self._problem.parameters.free]
+        free = [self.labels[i] for i in self._problem.parameters.layout.free]
         if label not in free:
             raise ValueError(f"label is {label!r}, but the fitted numbers are {free}.")
         problem = self._problem.traced(self.x)
-        inputs = eqxi.nondifferentiable((problem, self._estimate.uncertainty), name=f"{what}()")
+        inputs = problem, self._estimate.uncertainty
+        if is_traced(inputs):
+            inputs = eqxi.nondifferentiable(inputs, name=f"{what}()")
         return inputs[0], inputs[1], np.int32(free.index(label))
-
-
-_predict = jax.jit(Problem.predict)

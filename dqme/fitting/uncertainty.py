@@ -1,20 +1,16 @@
 """The covariance at an optimum, and the parameters for which it means nothing."""
 
-from collections.abc import Callable
+from typing import NamedTuple
 
-import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from dqme._compile import full_precision, kernel
-from dqme._failure import is_traced
-from dqme.fitting.jacobian import differentiate, with_jacobian
+from dqme._compile import full_precision
 from dqme.fitting.linear import NullSpace, column_norms, or_one, whiten
 from dqme.fitting.optimum import Optimum
-from dqme.fitting.problem import Residuals
-from dqme.linalg.basics import magnitude
+from dqme.fitting.problem import Misfit
+from dqme.linalg.backend import backend, cond, constant, each
 from dqme.linalg.bounds import Bounds
 
 # A parameter lies in a valley when all three limits are passed. No two would do: the intercept
@@ -24,7 +20,7 @@ _RELATIVE_ERROR = 1 / 3  # its error, over its value
 _BEND = 3.0  # how far the model leaves its tangent within that error, over the noise
 
 
-class Uncertainty(eqx.Module):
+class Uncertainty(NamedTuple):
     """The free parameters, and how well they are known.
 
     Attributes:
@@ -33,6 +29,7 @@ class Uncertainty(eqx.Module):
         valley: Which parameters lie in a curved valley.
         variance: That of one residual.
         freedom: The number of points less the number of parameters that they determine.
+        rise: How much the sum of squares rises at one standard error.
     """
 
     point: Array
@@ -41,6 +38,7 @@ class Uncertainty(eqx.Module):
     valley: Array
     variance: Array
     freedom: Array
+    rise: Array
 
     @property
     def covariance(self) -> Array:
@@ -51,44 +49,39 @@ class Uncertainty(eqx.Module):
     @property
     def errors(self) -> Array:
         """The roots of its diagonal."""
-        return jnp.sqrt(self.scaled_covariance.diagonal()) / self.null_space.norms
+        return self.scaled_covariance.diagonal() ** 0.5 / self.null_space.norms
 
     @property
     def undetermined(self) -> Array:
         """Which parameters have no meaningful error."""
-        return self.valley | self.null_space.moves(jnp.eye(len(self.point)))
+        return self.valley | self.null_space.moves(
+            backend(self.point).eye(len(self.point), dtype=self.point.dtype)
+        )
 
     @full_precision
-    def propagate(
-        self, function: Callable[[Array], PyTree], bounds: Bounds
-    ) -> tuple[PyTree, PyTree]:
-        """Return a function of the point, and its standard error to first order."""
-        values, slopes = differentiate(function, self.point)
-        if not is_traced(slopes) and any(np.isnan(leaf).any() for leaf in jax.tree.leaves(slopes)):
-            values, slopes = with_jacobian(function, self.point, bounds)
-        return values, self._errors_of(values, slopes)
+    def errors_of(self, values: PyTree, slopes: PyTree) -> PyTree:
+        """Return the standard errors, to first order, of values that have these slopes."""
+        xp = backend(self.point, *jax.tree.leaves(slopes))
 
-    @kernel
-    def _errors_of(self, values: PyTree, slopes: PyTree) -> PyTree:
         def error(value: Array, slopes: Array) -> Array:
-            if jnp.iscomplexobj(value):
-                return jax.lax.complex(
-                    error(value.real, slopes.real), error(value.imag, slopes.imag)
+            if np.iscomplexobj(value):
+                parts = error(value.real, slopes.real), error(value.imag, slopes.imag)
+                # Not a + 1j * b, whose real part is NaN for an infinite b.
+                return (
+                    xp.stack(parts, axis=-1).view(value.dtype)[..., 0]
+                    if xp is np
+                    else jax.lax.complex(*parts)
                 )
             covariance, scaled = self.scaled_covariance, slopes / self.null_space.norms
-            unit = or_one(magnitude(scaled).max(axis=-1))
+            unit = or_one(xp.abs(constant(scaled)).max(axis=-1))
             scaled = scaled / unit[..., None]
             shared = scaled @ covariance
-            variance = jnp.sum(shared * scaled, axis=-1)
-            size = unit * jnp.where(
-                variance <= 0, 0, jnp.sqrt(jnp.where(variance <= 0, 1, variance))
-            )
+            variance = xp.sum(shared * scaled, axis=-1)
+            size = unit * xp.where(variance <= 0, 0, xp.sqrt(xp.where(variance <= 0, 1, variance)))
             # Poorly known, and mostly through a parameter that slides along a valley.
             follows = shared**2 > 0.8 * variance[..., None] * covariance.diagonal()
-            slides = (follows & self.valley).any(axis=-1) & (
-                size > _RELATIVE_ERROR * jnp.abs(value)
-            )
-            return jnp.where(slides | self.null_space.moves(slopes), jnp.inf, size)
+            slides = (follows & self.valley).any(axis=-1) & (size > _RELATIVE_ERROR * xp.abs(value))
+            return xp.where(slides | self.null_space.moves(slopes), xp.inf, size)
 
         return jax.tree.map(error, values, slopes)
 
@@ -99,35 +92,35 @@ def unit_covariance(jacobian: Array) -> tuple[Array, Array, NullSpace]:
     The inverse is that for columns of unit length. Between parameters that J can separate, every
     generalised inverse has the same entries.
     """
-    basis, null, null_space = whiten(jacobian)
+    xp, (basis, null, null_space) = backend(jacobian), whiten(jacobian)
     whitened = jacobian @ basis
     # The identity in value, but it carries the derivative that the basis does not.
-    gram = whitened.T @ whitened + jnp.diag(null)
+    gram = whitened.T @ whitened + xp.diag(null)
     basis = basis * null_space.norms[:, None]
-    return basis @ jnp.linalg.solve(gram, basis.T), jnp.sum(~null), null_space
+    return basis @ xp.linalg.solve(gram, basis.T), xp.sum(~null), null_space
 
 
 def in_valley(
-    residuals: Residuals, optimum: Optimum, bounds: Bounds, uncertainty: Uncertainty
+    residuals: Misfit, optimum: Optimum, bounds: Bounds, uncertainty: Uncertainty
 ) -> Array:
     """Return which parameters can trade against others along a long, curved valley of χ².
 
     There the Jacobian has full rank, but the error that it gives describes only the spot at
     which the solver happened to stop.
     """
-    errors, noise = uncertainty.errors, jnp.sqrt(uncertainty.variance)
+    xp, errors, noise = backend(optimum.point), uncertainty.errors, uncertainty.variance**0.5
     correlated = errors * column_norms(optimum.jacobian) > _INFLATION * noise
-    suspect = correlated & (errors > _RELATIVE_ERROR * jnp.abs(optimum.point))
+    suspect = correlated & (errors > _RELATIVE_ERROR * xp.abs(optimum.point))
 
     def bends(shift: Array) -> Array:
         probe = bounds.clip(optimum.point + shift)
         tangent = optimum.residuals + optimum.jacobian @ (probe - optimum.point)
-        return ~(jnp.linalg.norm(residuals(probe) - tangent) <= _BEND * noise)  # NaN bends too
+        return ~(xp.linalg.norm(residuals(probe) - tangent) <= _BEND * noise)  # NaN bends too
 
     def probe_both_ways() -> Array:
         # Row i moves parameter i by its error, and the others so as to keep the best fit.
         covariance, norms = uncertainty.scaled_covariance, uncertainty.null_space.norms
         shifts = covariance / or_one(errors * norms)[:, None] / norms
-        return jax.lax.map(bends, jnp.concatenate([shifts, -shifts])).reshape(2, -1).any(axis=0)
+        return each(bends, xp.concatenate([shifts, -shifts])).reshape(2, -1).any(axis=0)
 
-    return suspect & jax.lax.cond(suspect.any(), probe_both_ways, lambda: suspect)
+    return suspect & cond(suspect.any(), probe_both_ways, lambda: suspect)

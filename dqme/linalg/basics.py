@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Array
 
 from dqme._precision import real_dtype
+from dqme.linalg.backend import backend, constant
 from dqme.linalg.reductions import largest
 
 # Up to this inner size, a fused multiply-and-add beats a call to the matrix-product library.
@@ -77,7 +78,14 @@ def diagonal(a: Array) -> Array:
 
 def hermitian_part(a: Array) -> Array:
     """Return (a + a†) / 2."""
+    return (_traced_hermitian_part if isinstance(a, jax.core.Tracer) else _hermitian_part)(a)
+
+
+def _hermitian_part(a: Array) -> Array:
     return (a + adjoint(a)) / 2
+
+
+_traced_hermitian_part = jax.jit(_hermitian_part)  # one operation to trace, in place of four
 
 
 def magnitude(a: Array) -> Array:
@@ -92,9 +100,10 @@ def abs_squared(a: Array) -> Array:
 
 def scaled_norm(a: Array, axis: int | None = None) -> Array:
     """Return the Euclidean norm, also where the squares would overflow or underflow."""
-    peak = magnitude(a).max(axis=axis, keepdims=True, initial=0)
-    peak = jnp.where((peak > 0) & (peak < jnp.inf), peak, 1)
-    return jnp.sqrt(jnp.sum(abs_squared(a / peak), axis=axis)) * peak.squeeze(axis)
+    xp = backend(a)
+    peak = xp.abs(constant(a)).max(axis=axis, keepdims=True, initial=0)
+    peak = xp.where((peak > 0) & (peak < np.inf), peak, 1)
+    return xp.sqrt(abs_squared(a / peak).sum(axis=axis)) * peak.squeeze(axis)
 
 
 def one_norm(a: Array) -> Array:

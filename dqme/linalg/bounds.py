@@ -1,11 +1,13 @@
 """Bound constraints on a real vector."""
 
-import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from dqme._struct import Struct
+from dqme.linalg.backend import backend
 
-class Bounds(eqx.Module):
+
+class Bounds(Struct):
     """The lowest and highest value of each entry, infinite where there is none."""
 
     lower: Array
@@ -13,12 +15,13 @@ class Bounds(eqx.Module):
 
     def contains(self, x: Array) -> Array:
         """Return whether every entry is within its bounds."""
-        return jnp.all((self.lower <= x) & (x <= self.upper))
+        return ((self.lower <= x) & (x <= self.upper)).all()
 
     def clip(self, x: Array) -> Array:
         """Return the nearest point within the bounds."""
         # Not jnp.clip, whose derivative on a bound is one half.
-        return jnp.where(x < self.lower, self.lower, jnp.where(x > self.upper, self.upper, x))
+        xp = backend(x, self.lower, self.upper)
+        return xp.where(x < self.lower, self.lower, xp.where(x > self.upper, self.upper, x))
 
     def active(self, x: Array, gradient: Array) -> Array:
         """Return which entries are on a bound that keeps them from going downhill."""

@@ -1,12 +1,12 @@
 """Data, the fitted model with its confidence band, and the residuals."""
 
 from collections.abc import Iterator
+from statistics import NormalDist
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import numpy as np
 from jaxtyping import PyTree
-from scipy.special import ndtri
 
 from dqme._checks import as_count
 from dqme.fitting import FitResult
@@ -71,7 +71,10 @@ def fit(
         caption = "fit" if result.converged else "fit (did not converge)"
         top.plot(c.grid, c.model, zorder=3, color=line, label=None if i else caption)
         if confidence is not None:
-            half, caption = ndtri((1 + confidence) / 2) * c.error, f"{100 * confidence:.4g}% band"
+            half, caption = (
+                NormalDist().inv_cdf((1 + confidence) / 2) * c.error,
+                f"{100 * confidence:.4g}% band",
+            )
             style = {"color": line, "alpha": 0.25, "linewidth": 0, "label": None if i else caption}
             top.fill_between(c.grid, c.model - half, c.model + half, **style)
     legend(top)

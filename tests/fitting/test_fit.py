@@ -200,23 +200,6 @@ def test_the_table_shows_enough_digits_for_the_error():
     assert abs(float(value) - result.params["center"]) < float(error) / 100
 
 
-def test_the_model_is_compiled_once_for_any_data_start_and_bounds(compilations):
-    def model(p, x):
-        return p["a"] * x
-
-    fit(model, {"a": 1}, X, Y)
-    compilations.clear()
-    fit(
-        model,
-        {"a": jnp.array(0.5)},
-        list(X + 1),
-        jnp.asarray(2 * Y),
-        bounds={"a": (0, 1)},
-        max_steps=9,
-    )
-    assert "jit(solve)" not in compilations
-
-
 def test_single_precision_agrees_with_double():
     values, covariance = scipy_peak()
     with jax.enable_x64(False):

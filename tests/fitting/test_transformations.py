@@ -74,6 +74,35 @@ def test_second_derivatives_match_finite_differences():
     np.testing.assert_allclose(jax.jit(jax.hessian(rate))(Y), wanted, atol=1e-5)
 
 
+@pytest.mark.slow
+def test_second_derivatives_inside_a_loop():
+    """JAX drops a custom rule from a loop that it has differentiated once."""
+    shapes = np.stack([np.cos(X), X])
+
+    def by_loop(size):
+        return jax.lax.map(lambda shape: rate(Y + size * shape), shapes).prod()
+
+    values = [np.prod([rate(Y + k * 0.01 * shape) for shape in shapes]) for k in range(-2, 3)]
+    wanted = np.dot([-1, 16, -30, 16, -1], values) / 12e-4
+    for second in (jax.hessian(by_loop), jax.grad(jax.grad(by_loop))):
+        np.testing.assert_allclose(jax.jit(second)(0.0), wanted, rtol=1e-3)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("mode", [jax.jacfwd, jax.jacrev])
+def test_a_fit_that_needed_finite_differences_has_nan_derivatives(mode):
+    def stretched(p, t):
+        return p["height"] * jnp.exp(-((p["rate"] * t) ** 0.7))
+
+    def found(y):
+        result = fit(stretched, START, X, y)
+        return (jnp.stack([*result.params.values(), *result.errors.values()]),) * 2
+
+    slopes, values = jax.jit(mode(found, has_aux=True))(Y)
+    np.testing.assert_allclose(values, found(Y)[0], rtol=1e-6)
+    assert np.isnan(slopes).all()
+
+
 def test_only_a_determined_parameter_at_a_minimum_has_a_derivative():
     def params(y, max_steps):
         start = {"a": 1.0, "b": 2.0, "c": 0.0}
