@@ -40,8 +40,9 @@ pulse = dqme.signals.Gaussian(np.sqrt(np.pi / 2), 20, 1) + dqme.signals.Piecewis
 check(dqme.evolve(pulse * SX / 2, GROUND, [0, 40]).final_state[0], -1j * np.cos(0.5))
 
 krylov, a = dqme.methods.Krylov(), dqme.sparse(dqme.destroy(24))
-cavity = dqme.Lindblad(0.5j * (dqme.dagger(a) - a), [a])
-check(dqme.expect(a, dqme.steady_state(cavity, method=krylov)), 1, 1e-4)
+for drive in (0.45, 0.55, 0.5):
+    cavity = dqme.Lindblad(drive * 1j * (dqme.dagger(a) - a), [a])
+    check(dqme.expect(a, dqme.steady_state(cavity, method=krylov)), 2 * drive, 1e-4)
 filling = dqme.evolve(cavity, dqme.basis(24, 0), [0, 2], [a], method=krylov)
 check(filling.expects[0, 1], 1 - np.exp(-1), 1e-4)
 

@@ -9,6 +9,7 @@ from dqme._failure import Status, first_failure, unless
 from dqme._precision import complex_dtype, epsilon, solver_noise
 from dqme.linalg.basics import magnitude, probes
 from dqme.linalg.eigenproblems.eig import Decomposition
+from dqme.linalg.loops import batch_any
 from dqme.linalg.systems.arnoldi import KrylovOptions, length
 from dqme.linalg.systems.gmres import solve_iteratively
 from dqme.linalg.systems.shifted import solve_at_shifts
@@ -91,9 +92,8 @@ def _only_state(system: System) -> tuple[Array, Array]:
     # A singular system returns a plausible state, but cannot recover a known generic solution.
     fixed = jax.lax.stop_gradient(system)
     known = fixed.inverse(jnp.asarray(probes(space.size), source.dtype))
-    change = fixed.apply(known)
-    error = fixed.rate * length(_solve(fixed, change - source * (fixed.losses @ known)) - known)
-    leak = magnitude(space.trace @ change)
+    error, recovered = _recovers(fixed, known)
+    leak = magnitude(space.trace @ fixed.apply(known))
     status = first_failure(
         unless(
             system.equation.is_conservative
@@ -101,9 +101,30 @@ def _only_state(system: System) -> tuple[Array, Array]:
             Status.NO_STEADY_STATE,
         ),
         unless(jnp.isfinite(x).all() & jnp.isfinite(error), Status.STALLED),
-        unless(error <= solver_noise() ** 0.5, Status.UNRESOLVED),
+        unless(recovered, Status.UNRESOLVED),
     )
     return x / (space.trace @ x), status
+
+
+def _recovers(system: System, known: Array) -> tuple[Array, Array]:
+    """Return the error of solving for a `known` solution, and whether it shows no null vector."""
+    allowed = solver_noise() ** 0.5
+    # Rounding alone can exceed that in single precision. It then shrinks in a second solve, for
+    # the error itself, where a null vector would stay.
+    rounding = max(allowed, 2**19 * epsilon())
+
+    def attempt(state: tuple) -> tuple:
+        count, known, errors = state
+        rhs = system.apply(known) - _source(system) * (system.losses @ known)
+        missed = _solve(system, rhs) - known
+        return count + 1, missed, errors.at[count].set(system.rate * length(missed))
+
+    def is_open(state: tuple) -> Array:
+        count, _, (first, _) = state
+        return (count == 0) | ((count == 1) & batch_any((allowed < first) & (first <= rounding)))
+
+    first, second = jax.lax.while_loop(is_open, attempt, (0, known, jnp.full(2, jnp.inf)))[2]
+    return first, (first <= allowed) | ((first <= rounding) & (second <= allowed))
 
 
 def _long_time_average(system: System, x: Array) -> tuple[Array, Array]:
