@@ -1,6 +1,9 @@
 """Propagation by an expansion in eigenmodes."""
 
+import math
+
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
@@ -10,17 +13,18 @@ from dqme._precision import epsilon
 from dqme._rules import filter_custom_jvp
 from dqme.dynamics.grid import TimeGrid
 from dqme.dynamics.method import Method, Solution
-from dqme.linalg.basics import one_norm
+from dqme.linalg.basics import by_real_parts, one_norm, stored
 from dqme.linalg.eigenproblems.eig import decompose
 from dqme.linalg.exponentials.semigroup import ragged_solution
 from dqme.linalg.exponentials.squaring import Projection
+from dqme.linalg.loops import batch_any
 from dqme.prepare import Equation
 
 
 class Eigenmodes(Method):
     """A sum of decaying modes, from one eigendecomposition of a constant generator.
 
-    It refuses at an exceptional point, where the modes are no basis.
+    It refuses at an exceptional point, where the modes are no basis. A closed system has none.
     """
 
     def check(self, equation: Equation) -> None:
@@ -33,15 +37,19 @@ class Eigenmodes(Method):
         self, equation: Equation, x: Array, grid: TimeGrid, rows: Array | None
     ) -> Solution:
         matrix, elapsed = equation.coordinate_matrix(), grid.times - grid.start
-        project = equation.projection()
-        states, sound = _expand(project, matrix, x, elapsed)
+        options = {"unitary": equation.is_unitary, "uniform": grid.uniform}
+        states, sound = _expand(equation.projection(), matrix, x, elapsed, **options)
         status = jnp.where(sound | ~jnp.isfinite(matrix).all(), Status.SUCCESS, Status.DEFECTIVE)
         return Solution(states if rows is None else rows @ states, states[-1], status)
 
 
 @filter_custom_jvp
 @full_precision
-def _expand(project: Projection, matrix: Array, x: Array, times: Array) -> tuple[Array, Array]:
+def _expand(
+    project: Projection, matrix: Array, x: Array, times: Array, *, unitary: bool, uniform: bool
+) -> tuple[Array, Array]:
+    if unitary:
+        return _by_energies(1j * matrix, x, times, uniform), jnp.bool_(True)
     values, right, left = modes = decompose(matrix)
     # A rate of pure rounding would make a conserved quantity drift over a long time.
     noise = 16 * epsilon() * one_norm(matrix)
@@ -52,9 +60,40 @@ def _expand(project: Projection, matrix: Array, x: Array, times: Array) -> tuple
 
 @_expand.def_jvp
 @full_precision
-def _expand_jvp(primals: tuple, tangents: tuple) -> tuple:
+def _expand_jvp(primals: tuple, tangents: tuple, **options: bool) -> tuple:
     # Modes have no derivative where eigenvalues repeat, as they often do. The exponential has.
     def by_exponential(project: Projection, matrix: Array, x: Array, times: Array) -> Array:
         return ragged_solution(matrix, x, times, None, project)[0]
 
-    return _expand(*primals), (eqx.filter_jvp(by_exponential, primals, tangents)[1], None)
+    slopes = eqx.filter_jvp(by_exponential, primals, tangents)[1]
+    return _expand(*primals, **options), (slopes, None)
+
+
+def _by_energies(hamiltonian: Array, x: Array, times: Array, uniform: bool) -> Array:
+    def expand(matrix: Array) -> Array:
+        energies, vectors = jnp.linalg.eigh(matrix)
+        phases = _phases(energies, times, uniform)
+        amplitudes = (phases[:, None] * (x.T @ vectors.conj())).reshape(-1, len(x))
+        if jnp.iscomplexobj(matrix):
+            return by_real_parts(amplitudes, vectors.T)
+        return jax.lax.complex(amplitudes.real @ vectors.T, amplitudes.imag @ vectors.T)
+
+    # A real Hamiltonian takes half the time.
+    is_complex = batch_any(hamiltonian.imag.any())
+    states = jax.lax.cond(is_complex, expand, lambda h: expand(h.real), hamiltonian)
+    return states.reshape(len(times), -1, len(x)).mT
+
+
+def _phases(energies: Array, times: Array, uniform: bool) -> Array:
+    def direct(times: Array) -> Array:
+        angles = (times[:, None] * energies).reshape(-1)
+        parts = stored(jnp.stack([jnp.cos(angles), -jnp.sin(angles)]))
+        return jax.lax.complex(*parts).reshape(len(times), -1)
+
+    if not uniform:
+        return direct(times)
+    # Sines would take most of the time. Equal steps need only a long and a short table of them.
+    stride = math.isqrt(len(times))
+    long, short = direct(times[::stride]), direct(times[:stride] - times[0])
+    phases = (long[:, None] * short).reshape(-1, len(energies))[: len(times)]
+    return jnp.where(times[:, None] == times[-1], direct(times[-1:]), phases)

@@ -120,6 +120,11 @@ class Equation(Struct):
         """The length of the vectors that the operators act on."""
         return self.size if self.is_real else 2 * self.size
 
+    @property
+    def is_unitary(self) -> bool:
+        """Whether it is Schrödinger's equation, so that i times its matrix is Hermitian."""
+        return isinstance(self.space, Kets) and self.is_conservative
+
     def to_real(self, x: Array) -> Array:
         """Return coordinates, along the first axis, as the vectors that the operators act on."""
         return x if self.is_real else pack(x)
