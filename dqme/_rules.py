@@ -12,6 +12,8 @@ from typing import Any
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
+from jaxtyping import Array
 
 
 class _Doubled:
@@ -40,12 +42,40 @@ class custom_jvp(_Doubled):
 
 
 class filter_custom_jvp(_Doubled):
-    """Stands for `equinox.filter_custom_jvp`."""
+    """Stands for `equinox.filter_custom_jvp`, for a solver whose rule is another algorithm.
+
+    Under `grad(jit(vmap(f)))`, JAX takes it that the two have a batch axis in the same results.
+    So here all the results get one, if any argument has it.
+    """
 
     def __init__(self, function: Callable[..., Any]):
-        super().__init__(eqx.filter_custom_jvp, function)
+        @functools.wraps(function)
+        def alike(*args: Any, **kwargs: Any) -> Any:
+            return _batched_like(args, function(*args, **kwargs))
+
+        super().__init__(eqx.filter_custom_jvp, alike)
 
     def def_jvp(self, rule: Callable[..., Any]) -> None:
         """Set the rule."""
+
+        def alike(primals: tuple, tangents: tuple, **kwargs: Any) -> tuple:
+            results, slopes = rule(primals, tangents, **kwargs)
+            return _batched_like(primals, results), slopes
+
         for copy in (self._first, self._spare):
-            copy.def_jvp(rule)
+            copy.def_jvp(alike)
+
+
+def _batched_like(arguments: Any, results: Any) -> Any:
+    flag = _true(jax.lax.stop_gradient(jax.tree.leaves(eqx.filter(arguments, eqx.is_array))))
+    return jax.tree.map(lambda x: jax.lax.select(flag, x, x) if eqx.is_array(x) else x, results)
+
+
+@jax.custom_batching.custom_vmap
+def _true(arrays: list[Array]) -> Array:
+    return jnp.bool_(True)
+
+
+@_true.def_vmap
+def _(size: int, batched: Any, arrays: list[Array]) -> tuple[Array, bool]:
+    return jnp.broadcast_to(_true(arrays), size), True

@@ -9,6 +9,7 @@ from jaxtyping import Array
 
 from dqme._compile import full_precision
 from dqme._precision import epsilon
+from dqme._rules import filter_custom_jvp
 from dqme.dynamics.grid import TimeGrid
 from dqme.dynamics.method import Method, Solution
 from dqme.dynamics.segments import schedule
@@ -109,7 +110,7 @@ def _as_problem(
     return problem, plan.status
 
 
-@eqx.filter_custom_jvp
+@filter_custom_jvp
 @full_precision
 def _solve(problem: Problem, status: Array, *, tolerance: float) -> Outcome:
     return integrate(problem, status, tolerance, taped=False)[0]
