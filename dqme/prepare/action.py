@@ -1,6 +1,7 @@
 """A generator as a form, for whatever has no table of entries."""
 
 import dataclasses
+import math
 from collections.abc import Callable
 
 import equinox as eqx
@@ -13,6 +14,8 @@ from dqme.generators.sandwich import Factors
 from dqme.linalg.products.congruence import both_sides, sandwiched
 from dqme.linalg.products.forms import Dense, Form, Transposed, Vectors
 from dqme.linalg.products.stencil import Stencil
+
+_MATRICES_TOGETHER = 4
 
 
 def pack(x: Array) -> Array:
@@ -67,17 +70,22 @@ class Action(Form):
         if self.stencil is None:
             return super().gradient(xs, y)
 
-        # Row by row, which stays in the cache. The weight's share follows from the stencil's.
-        def add(total: Stencil, rows: tuple[Array, Array]) -> tuple[Stencil, None]:
-            def overlap(stencil: Stencil) -> Array:
-                return rows[1] @ dataclasses.replace(self, stencil=stencil)._apply(rows[0])
+        stencil, shape = self.stencil, self.generator.space.shape
 
-            return jax.tree.map(jnp.add, total, jax.grad(overlap)(self.stencil)), None
+        def add(total: Stencil, block: tuple[Array, Array]) -> tuple[Stencil, None]:
+            return jax.tree.map(jnp.add, total, stencil.gradient(*block)), None
 
         zeros = jax.tree.map(jnp.zeros_like, eqx.filter(self, eqx.is_inexact_array))
-        slopes = jax.lax.scan(add, zeros.stencil, (xs[self.owner], y))[0]
-        stencil = jax.tree.map(lambda slope: self.weight * slope, slopes)
-        return dataclasses.replace(zeros, stencil=stencil, weight=self.stencil.value_from(slopes))
+        blocks = (-1, math.gcd(len(y), _MATRICES_TOGETHER), *shape)
+        slopes = jax.lax.scan(
+            add, zeros.stencil, (xs[self.owner].reshape(blocks), y.reshape(blocks))
+        )[0]
+        # The sum is linear in each side, so the weight's share follows from that of one.
+        weight, scaled = (
+            jnp.sum(stencil.left * slopes.left),
+            jax.tree.map(lambda x: self.weight * x, slopes),
+        )
+        return dataclasses.replace(zeros, stencil=scaled, weight=weight)
 
     def combined(self, weights: Array) -> Form:
         return dataclasses.replace(self, weight=weights[self.owner] * self.weight, owner=0)

@@ -1,5 +1,6 @@
 """Whatever form an equation is given, it is the same linear map."""
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -72,15 +73,24 @@ CASES = {
 def check_same_map(generator, matrix, equation):
     space, t = generator.space, 0.4
     expected = np.asarray(space.encode_map(jnp.asarray(matrix), equation.is_real))
-    x, y = np.random.default_rng(0).normal(size=(2, 3, equation.real_size))
+    x, y = np.random.default_rng(0).normal(size=(2, 4, equation.real_size))
 
     @jax.jit
     def views(equation):
         operators = equation.ready().at(t)
         back = operators.transposed(equation.real_size, 1)(y)[0]
-        return equation.coordinate_matrix(t), operators([x]), operators([x[0]]), back
+        direction = jax.tree.map(
+            lambda a: jnp.sin(3 * a), eqx.filter(operators, eqx.is_inexact_array)
+        )
+        slope = eqx.filter_jvp(lambda forms: jnp.vdot(y, forms([x])), (operators,), (direction,))[1]
+        parts = jax.tree.map(
+            lambda a, b: jnp.sum(a * b).real, operators.gradient([x], y), direction
+        )
+        slopes = slope, sum(jax.tree.leaves(parts))
+        return equation.coordinate_matrix(t), operators([x]), operators([x[0]]), back, slopes
 
-    whole, block, single, back = views(equation)
+    whole, block, single, back, slopes = views(equation)
+    np.testing.assert_allclose(*slopes, rtol=1e-9)
     close(space.decode_map(whole), matrix)
     real = expected
     if not equation.is_real:

@@ -21,6 +21,8 @@ import numpy as np
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array
 
+from dqme.linalg.basics import weighted_sum
+
 # Rows are taken in blocks of about this many entries, which stay in the cache for all the terms.
 _BLOCK_ENTRIES = 2**16
 
@@ -53,10 +55,16 @@ class Stencil(eqx.Module):
         operands = (operand.astype(dtype) for operand in (self.left, self.right, x))
         return _coefficients_p.bind(*operands, missing=_Slot.Y, shifts=self.shifts)
 
-    def value_from(self, gradient: "Stencil") -> Array:
-        """Return Σ y · stencil(x) from its gradient, by its linearity in each side."""
-        by_right = np.array([shift.left_fixed for shift in self.shifts])[:, None]
-        return jnp.where(by_right, self.right * gradient.right, self.left * gradient.left).sum()
+    def gradient(self, xs: Array, ys: Array) -> "Stencil":
+        """Return that of Σ y · stencil(x) over a few matrices, in one pass for each term."""
+        copies = [_copies(x, self.shifts) for x in xs]
+
+        def contract(term: tuple[Array, Array, Array]) -> tuple[Array, Array]:
+            start, left, right = term
+            overlap = weighted_sum(ys, (read(start, len(left)) for _, read in copies))
+            return overlap @ right, left @ overlap
+
+        return Stencil(*jax.lax.map(contract, (copies[0][0], self.left, self.right)), self.shifts)
 
 
 class _Slot(enum.IntEnum):
