@@ -3,6 +3,7 @@
 import dataclasses
 import enum
 import functools
+import math
 import os
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
@@ -35,6 +36,7 @@ _OPTIONS: dict[Effort, dict[str, Any]] = {
 }
 _UNKNOWN_OPTIONS: set[str] = set()
 _FEW_NUMBERS = 2**12
+_SHORT_VECTOR = 300
 
 with jax.core.eval_context():
     _NO_TRANSFORMATION = get_opaque_trace_state()
@@ -112,6 +114,13 @@ def kernel(function: Function, effort: Effort | Callable[..., Effort] = Effort.F
 def kernel_with(effort: Effort | Callable[..., Effort]) -> Callable[[Function], Function]:
     """Return the decorator `kernel`, with this effort."""
     return functools.partial(kernel, effort=effort)
+
+
+def effort_for(width: int, numbers: float = math.inf) -> Effort:
+    """Return the effort for loops over vectors of this `width`, and so many `numbers` in all."""
+    if numbers <= _FEW_NUMBERS:
+        return Effort.LEAST
+    return Effort.LIGHT if width <= _SHORT_VECTOR else Effort.FULL
 
 
 def effort_by_size(*args: Any, small: Effort = Effort.LEAST) -> Effort:

@@ -1,7 +1,10 @@
 """The progress bar that long loops share."""
 
 import sys
-from typing import Any
+from collections.abc import Iterator, Sequence
+from typing import Any, TypeVar
+
+Piece = TypeVar("Piece")
 
 
 def shows_progress(progress: bool | None) -> bool:
@@ -18,3 +21,11 @@ def progress_bar(progress: bool | None, total: int | None, unit: str, delay: flo
 
     disable = not shows_progress(progress)
     return tqdm(total=total, unit=unit, disable=disable, leave=False, delay=delay)
+
+
+def in_turn(pieces: Sequence[Piece], progress: bool | None) -> Iterator[Piece]:
+    """Yield pieces of equal work, under a bar."""
+    with progress_bar(progress, len(pieces), "piece") as bar:
+        for piece in pieces:
+            yield piece
+            bar.update()

@@ -17,6 +17,7 @@ LAYERS = [
         "_compile",
         "_failure",
         "_lazy",
+        "_lengths",
         "_limits",
         "_precision",
         "_printing",

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float
 
 from dqme._checks import as_count, as_real
-from dqme._compile import full_precision, kernel
+from dqme._compile import full_precision, kernel_with
 from dqme._failure import is_traced, nan_unless, raise_on_failure
 from dqme._limits import MAX_BYTES, check_dense_size
 from dqme.dynamics.driver import Propagation, plan_propagation
@@ -106,7 +106,7 @@ def _as_unitary(target: Any, size: int) -> Array:
     return unitary
 
 
-@kernel
+@kernel_with(lambda propagation, grid, *_: propagation.effort(grid))
 def _fidelity(
     propagation: Propagation, grid: TimeGrid, unitary: Array, inside: Any, overlaps: Callable
 ) -> tuple[Array, ArrayLike]:

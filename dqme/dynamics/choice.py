@@ -2,9 +2,10 @@
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
-from dqme._compile import kernel
+from dqme._compile import is_plain
 from dqme._failure import is_traced
 from dqme._limits import fits
 from dqme.dynamics.expm import Expm
@@ -12,14 +13,17 @@ from dqme.dynamics.floquet import Floquet
 from dqme.dynamics.grid import TimeGrid
 from dqme.dynamics.method import Method, Solution, exponential_cost, product_cost, series_cost
 from dqme.dynamics.ode import Adaptive
+from dqme.dynamics.outlook import Outlook, largest_rate
 from dqme.dynamics.taylor import Taylor
-from dqme.linalg.basics import magnitude, probes
 from dqme.linalg.loops import batch_any
+from dqme.operators.convert import namespace
 from dqme.prepare import Equation
 
 # Up to this many coordinates the exponential costs too little for a choice to pay.
 _SMALL_SIZE = 40
 _LARGEST_EXPONENTIAL = 4096
+# Exponentials in a series are compiled only if they could save this many nanoseconds.
+_WORTH_COMPILING = 5e5
 
 
 class Cheapest(Method):
@@ -34,46 +38,47 @@ class Cheapest(Method):
 
         # Reverse mode would otherwise clear room for the squarings even when they are not run.
         by_exponential = jax.checkpoint(lambda: run(Expm()))
-        pays = batch_any(_exponential_pays(equation, grid, x.shape[1]))
+        pays = batch_any(_exponential_pays(equation, grid, largest_rate(equation), x.shape[1]))
         return jax.lax.cond(pays, by_exponential, lambda: run(Taylor(leaps=False)))
 
 
-def default_method(equation: Equation, grid: TimeGrid, columns: int, max_bytes: float) -> Method:
-    """Return the quickest method for so many columns."""
-    size = equation.size
+def default_method(outlook: Outlook, columns: int, max_bytes: float) -> Method:
+    """Return the quickest method for so many columns. A plain call gets no branch to spare."""
+    equation, grid, size = outlook.equation, outlook.grid, outlook.equation.size
     has_matrix = size <= _LARGEST_EXPONENTIAL and fits((size, size), max_bytes)
     if equation.is_constant and has_matrix:
         if size <= max(_SMALL_SIZE, 2 * columns):
             return Expm()
-        pays = None if is_traced(equation, grid) else _exponential_pays(equation, grid, columns)
-        return (
-            Cheapest()
-            if pays is None or is_traced(pays)
-            else Expm()
-            if pays
-            else Taylor(leaps=False)
-        )
+        if not outlook.is_concrete:
+            return Cheapest()
+        pays = _exponential_pays(equation, grid, outlook.stretches.rates[0], columns)
+        return Expm() if pays else Taylor(leaps=False)
     if equation.period is not None and has_matrix and _powers_pay(equation, grid, columns):
         return Floquet(equation.period)
-    return Taylor() if equation.is_affine else Adaptive()
+    if not equation.is_affine:
+        return Adaptive()
+    if is_plain() and Taylor().can_leap(equation) and not _leaps_pay(outlook, columns):
+        return Taylor(leaps=False)
+    return Taylor()
 
 
-@kernel
-def _exponential_pays(equation: Equation, grid: TimeGrid, columns: int) -> Array:
-    operators = jax.lax.stop_gradient(equation).ready().at(0.0)
-
-    def stretch(x: Array, _: None) -> tuple[Array, Array]:
-        x = operators([x])
-        size = magnitude(x).max()
-        return x / jnp.where(size > 0, size, 1), size
-
-    sizes = jax.lax.scan(stretch, jnp.asarray(probes(equation.real_size)), length=8)[1]
-    radians = jnp.sqrt(sizes[-1]) * jnp.sqrt(sizes[-2]) * (grid.times[-1] - grid.start)
+def _exponential_pays(equation: Equation, grid: TimeGrid, rate: Array, columns: int) -> Array:
+    xp, radians = namespace(rate), rate * (grid.times[-1] - grid.start)
     # Equal steps take one product with the states for each time, and others one for each doubling.
-    products = len(grid.times) * columns * (3 if grid.uniform else jnp.log2(2 + radians))
-    saving = jnp.minimum(products / equation.size, 6 if grid.uniform else jnp.inf)
+    products = len(grid.times) * columns * (3 if grid.uniform else xp.log2(2 + radians))
+    saving = xp.minimum(products / equation.size, 6 if grid.uniform else np.inf)
     by_exponential = exponential_cost(equation, radians) + saving * product_cost(equation)
     return by_exponential < series_cost(equation, radians, columns)
+
+
+def _leaps_pay(outlook: Outlook, columns: int) -> bool:
+    """Return whether exponentials, one for each saved time, could save much on any wait."""
+    equation, grid, stretches = outlook.equation, outlook.grid, outlook.stretches
+    lengths = np.bincount(stretches.segments, np.diff(stretches.nodes))[stretches.segments]
+    radians = stretches.rates * np.minimum(lengths, np.diff(grid.times, prepend=grid.start).max())
+    pays = exponential_cost(equation, radians) < series_cost(equation, radians, columns)
+    total = stretches.radians[pays & stretches.resting].sum()
+    return bool(total > 0 and series_cost(equation, total, columns) > _WORTH_COMPILING)
 
 
 def _powers_pay(equation: Equation, grid: TimeGrid, columns: int) -> bool:

@@ -3,21 +3,26 @@
 import dataclasses
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from dqme._compile import Effort, effort_for
 from dqme._failure import Status, first_failure, is_traced, nan_unless, unless
 from dqme._precision import complex_dtype
 from dqme._struct import Struct
 from dqme.dynamics.choice import default_method
+from dqme.dynamics.expm import Expm
 from dqme.dynamics.grid import TimeGrid
-from dqme.dynamics.method import Method, Solution
+from dqme.dynamics.method import Method, Solution, series_cost
+from dqme.dynamics.outlook import Outlook
 from dqme.generators.base import Generator, check_has_matrix
 from dqme.generators.spaces import Space
 from dqme.linalg.basics import times_matrix
 from dqme.prepare import Equation, prepare
+from dqme.signals.pieces import with_rounded_tables
 
 
 class Propagation(Struct):
@@ -25,6 +30,19 @@ class Propagation(Struct):
 
     equation: Equation
     method: Method
+    columns: int = eqx.field(static=True)
+
+    @property
+    def spare_cost(self) -> Any:
+        """Roughly the nanoseconds that a spare time takes."""
+        return series_cost(self.equation, 0, self.columns)
+
+    def effort(self, grid: TimeGrid) -> Effort:
+        """Return how hard to optimise a program that follows it over this grid."""
+        width = self.equation.real_size * self.columns
+        if isinstance(self.method, Expm) and self.equation.is_constant:
+            return effort_for(width, self.equation.real_size * width + 4 * len(grid.times) * width)
+        return effort_for(width)
 
     @property
     def space(self) -> Space:
@@ -73,14 +91,19 @@ class Propagation(Struct):
         return Solution(_join(saved, axis=1) if split_rows else saved, final, status, steps)
 
 
-def plan_propagation(
+def plan_propagation(*arguments: Any) -> Propagation:
+    """Return `plan_with_outlook`, without the outlook."""
+    return plan_with_outlook(*arguments)[0]
+
+
+def plan_with_outlook(
     generator: Generator,
     method: Any,
     grid: TimeGrid,
     support: np.ndarray | None,
     columns: int,
     max_bytes: float,
-) -> Propagation:
+) -> tuple[Propagation, Outlook]:
     """Prepare for so many columns within `support`, by the user's method or the quickest one."""
     if method is not None and not isinstance(method, Method):
         raise ValueError(
@@ -96,11 +119,14 @@ def plan_propagation(
         max_bytes=max_bytes,
     )
     equation = dataclasses.replace(equation, source=None)
-    method = default_method(equation, grid, columns, max_bytes) if method is None else method
+    if not equation.is_constant:
+        equation = with_rounded_tables(equation, float(series_cost(equation, 0, columns)))
+    outlook = Outlook(equation, grid)
+    method = default_method(outlook, columns, max_bytes) if method is None else method
     method.check(equation)
     if method.needs_matrix(equation):
         check_has_matrix(True, equation.size, max_bytes)
-    return Propagation(equation, method)
+    return Propagation(equation, method, columns), outlook
 
 
 def support_of(space: Space, state: Array) -> np.ndarray | None:

@@ -1,18 +1,24 @@
 """A state in time."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Inexact, Int
 
-from dqme._compile import kernel
+from dqme._compile import is_plain, kernel_with
 from dqme._failure import raise_on_failure
+from dqme._lengths import joined, taken, trimmed
 from dqme._limits import MAX_BYTES, check_dense_size
 from dqme._printing import Printable
-from dqme.dynamics.driver import Propagation, plan_propagation, support_of
+from dqme._progress import in_turn
+from dqme.dynamics.driver import Propagation, plan_with_outlook, support_of
 from dqme.dynamics.grid import TimeGrid, time_grid
 from dqme.dynamics.method import Method, Solution
+from dqme.dynamics.pieces import Piece, pieces_of
 from dqme.generators.base import Generator
 from dqme.generators.closed import Schrodinger, as_generator
 from dqme.generators.lindblad import Lindblad, without_jumps
@@ -59,6 +65,7 @@ def evolve(
     save_states: bool | None = None,
     method: Method | None = None,
     max_bytes: float = MAX_BYTES,
+    progress: bool | None = None,
 ) -> Evolution:
     """Solve an equation of motion. The state is never normalised or symmetrised.
 
@@ -72,6 +79,8 @@ def evolve(
         save_states: Whether to keep the states. The default is to, if there are no observables.
         method: One of `dqme.methods`. The default is chosen from the generator's structure.
         max_bytes: The limit on any one dense array.
+        progress: Whether long work in a plain call shows a bar. The default is to on a terminal
+            and in a notebook.
 
     >>> decay = dqme.Lindblad(None, [dqme.sigmam()], rates=[jnp.log(2)])
     >>> result = dqme.evolve(decay, dqme.basis(2, 0), [0, 1, 2], {"z": dqme.sigmaz()})
@@ -103,13 +112,39 @@ def evolve(
         support = support_of(space, initial) if initial.ndim == 1 else None
     else:
         columns, solve, support = 2 - physical, _evolve_open, support_of(space, initial)
-    propagation = plan_propagation(generator, method, grid, support, columns, max_bytes)
-    result = _evolve(solve, propagation, initial, grid, measured, keep, physical)
-    raise_on_failure(result.status, result)
-    return result
+    propagation, outlook = plan_with_outlook(generator, method, grid, support, columns, max_bytes)
+
+    def run(state: Array, grid: TimeGrid) -> tuple[Evolution, Array]:
+        result, onward = _evolve(solve, propagation, state, grid, measured, keep, physical)
+        raise_on_failure(result.status, result)
+        return result, onward
+
+    if is_plain() and (pieces := pieces_of(outlook, propagation.method, columns)):
+        start = space.promote(initial) if solve is _evolve_open else initial
+        return _in_pieces(run, start, grid, pieces, progress)
+    result, count = run(initial, grid.rounded(propagation.spare_cost))[0], len(grid.times)
+    if len(result.times) == count:
+        return result
+    times, states = trimmed((result.times, result.states), count)
+    expects = trimmed(result.expects, count, axis=-1)
+    return dataclasses.replace(result, times=times, states=states, expects=expects)
 
 
-@kernel
+def _in_pieces(
+    run: Callable, state: Array, grid: TimeGrid, pieces: list[Piece], progress: bool | None
+) -> Evolution:
+    states, expects, steps = [], [], 0
+    for piece in in_turn(pieces, progress):
+        result, state = run(state, piece.grid)
+        states.append(taken(result.states, piece.wanted))
+        expects.append(taken(result.expects, piece.wanted, axis=-1))
+        steps += int(result.steps)
+    whole = grid.times, joined(states), joined(expects, axis=-1), np.int32(steps)
+    names = "times", "states", "expects", "steps"
+    return dataclasses.replace(result, **dict(zip(names, jax.device_put(whole), strict=True)))
+
+
+@kernel_with(lambda _, propagation, state, grid, *others: propagation.effort(grid))
 def _evolve(
     solve: Callable,
     propagation: Propagation,
@@ -118,17 +153,21 @@ def _evolve(
     observables: Observables | None,
     keep: bool,
     physical: bool,
-) -> Evolution:
+) -> tuple[Evolution, Array]:
+    """Return the result, and the state from which the same program can go on."""
     solution, expects = solve(propagation, state, grid, observables, keep, physical)
+    onward = solution.final
+    if solve is _evolve_pure:
+        solution = solution._replace(final=jnp.outer(onward, onward.conj()))
     return Evolution(
         times=grid.times,
         states=solution.saved if keep else None,
         expects=None if observables is None else observables.label(expects + 0j),
-        final_state=solution.final,
+        final_state=propagation.space.read(solution.final),
         status=jnp.asarray(solution.status),
         method=propagation.method,
         steps=jnp.int32(solution.steps),
-    )
+    ), onward
 
 
 def _evolve_open(
@@ -144,7 +183,7 @@ def _evolve_open(
     x = space.encode(space.promote(state))[:, None]
     rows = None if observables is None else observables.rows(space)
     solution = propagation.follow(x.real if physical else x, grid, None if keep else rows)
-    saved, final = solution.saved[..., 0], space.read(space.decode(solution.final[:, 0]))
+    saved, final = solution.saved[..., 0], space.decode(solution.final[:, 0])
     expects = times_matrix(rows, saved.T) if keep and rows is not None else saved.T
     states = space.read(space.decode(saved)) if keep else saved
     return solution._replace(saved=states, final=final), expects
@@ -170,8 +209,7 @@ def _evolve_closed(
 
 
 def _evolve_pure(*arguments: Any) -> tuple[Solution, Any]:
-    """Return the same as density matrices, from a ket."""
+    """Return the same with the saved kets as density matrices."""
     solution, expects = _evolve_closed(*arguments)
     states = solution.saved[:, :, None] * solution.saved[:, None].conj()
-    final = jnp.outer(solution.final, solution.final.conj())
-    return solution._replace(saved=states, final=final), expects
+    return solution._replace(saved=states), expects

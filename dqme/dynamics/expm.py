@@ -36,8 +36,9 @@ class Expm(StepwiseMethod):
             x = x + matmul(expm1(matrix * (times[0] - grid.t0), project), x)
         if count == 1:
             return Solution((x if rows is None else matmul(rows, x))[None], x, status)
-        increment = expm1(matrix * ((times[-1] - times[0]) / (count - 1)), project)
-        return Solution(*uniform_solution(increment, x, count, rows, project), status)
+        steps = (count if grid.count is None else grid.count) - 1
+        increment = expm1(matrix * ((times[-1] - times[0]) / steps), project)
+        return Solution(*uniform_solution(increment, x, count, rows, project, steps), status)
 
 
 def exponentiate(equation: Equation, exponent: Array, x: Array) -> tuple[Array, Array]:

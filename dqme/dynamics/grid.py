@@ -8,7 +8,9 @@ import numpy as np
 from jaxtyping import Array
 
 from dqme._checks import as_grid, as_real, check_sorted
+from dqme._compile import is_plain
 from dqme._failure import is_traced
+from dqme._lengths import padded, rounded_points
 from dqme._precision import epsilon
 from dqme._struct import Struct
 
@@ -16,17 +18,29 @@ from dqme._struct import Struct
 class TimeGrid(Struct):
     """The saved `times`, and the time `t0` of the initial state if it is not the first of them.
 
-    `uniform` is True where the times are known to be equally spaced.
+    Attributes:
+        uniform: Whether the times are known to be equally spaced, but for the spare ones.
+        count: How many of the times are real, where the rest repeat the last to round the length.
+        most_edges: How many edges of signals lie within the span at most, if that is known.
     """
 
     times: Array
     t0: Array | None
     uniform: bool = eqx.field(static=True)
+    count: Any = None
+    most_edges: int | None = eqx.field(static=True, default=None)
 
     @property
     def start(self) -> Array:
         """The time of the initial state."""
         return self.times[0] if self.t0 is None else self.t0
+
+    def rounded(self, cost: float) -> "TimeGrid":
+        """Return it with spare times, of `cost` nanoseconds each, if this is a plain call."""
+        if len(self.times) <= 2 or not is_plain():
+            return self
+        times = padded(self.times, rounded_points(len(self.times), cost))
+        return TimeGrid(times, self.t0, self.uniform, np.asarray(len(self.times), np.int32))
 
     def is_valid(self) -> Array:
         """Return whether the times are finite and in order, which tracing may have hidden."""

@@ -22,6 +22,10 @@ class KrylovPropagation(KrylovOptions, StepwiseMethod):
 
     moves_frame = True
 
+    @property
+    def relative_cost(self) -> float:
+        return 1
+
     def needs_matrix(self, equation: Equation) -> bool:
         return False
 

@@ -3,13 +3,13 @@
 import abc
 from typing import Any, ClassVar, NamedTuple, NoReturn
 
-import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
 from dqme._failure import Status
 from dqme._printing import Printable
 from dqme._struct import Direct
 from dqme.dynamics.grid import TimeGrid
+from dqme.operators.convert import namespace
 from dqme.prepare import Equation
 
 
@@ -31,6 +31,15 @@ class Method(Printable, Direct):
     """Whether it gains from a frame in which the equation is slower."""
     splits: ClassVar[bool] = False
     """Whether it needs the terms that were added to make the equation."""
+
+    @property
+    def relative_cost(self) -> float | None:
+        """Its work over `series_cost`, if that follows the span and the span may be cut."""
+        return None
+
+    def can_leap(self, equation: Equation) -> bool:
+        """Return whether it may cross a wait by an exponential."""
+        return False
 
     def check(self, equation: Equation) -> None:
         """Raise `ValueError`, naming a method that does apply, if this one does not."""
@@ -77,6 +86,6 @@ def product_cost(equation: Equation) -> float:
     return 1000 + equation.size**3 * (0.08 if equation.is_real else 0.6)
 
 
-def exponential_cost(equation: Equation, radians: Array) -> Array:
+def exponential_cost(equation: Equation, radians: Any) -> Array:
     """Return the same for an exponential."""
-    return 10_000 + (8 + jnp.log2(1 + radians)) * product_cost(equation)
+    return 10_000 + (8 + namespace(radians).log2(1 + radians)) * product_cost(equation)

@@ -109,6 +109,13 @@ class ODE(Method):
         )
         self.max_steps = as_count(max_steps, "max_steps")
 
+    @property
+    def relative_cost(self) -> float | None:
+        import diffrax
+
+        # An implicit solver takes as long as the solution is rough, which nothing foretells.
+        return 4 if isinstance(self.solver, diffrax.AbstractERK) else None
+
     def check(self, equation: Equation) -> None:
         """Accept every generator."""
 
@@ -247,12 +254,15 @@ class Adaptive(ODE):
 
         super().__init__(diffrax.Dopri8(), rtol=max(rtol, 16 * epsilon()))
 
+    def can_leap(self, equation: Equation) -> bool:
+        can_rest = any(signal.can_rest for signal in find(equation, Elementary))
+        return can_rest and not equation.has_explicit_time and equation.size <= _LARGEST_EXPONENTIAL
+
     def cross(
         self, segment: Segment, carry: Stepping, setting: _Setting, wanted: ArrayLike = True
     ) -> tuple[Stepping, Array, Array]:
         equation = segment.equation
-        can_rest = any(signal.can_rest for signal in find(equation, Elementary))
-        if equation.has_explicit_time or not can_rest or equation.size > _LARGEST_EXPONENTIAL:
+        if not self.can_leap(equation):
             return super().cross(segment, carry, setting)
         resting = jnp.isinf(equation.timescale())
 

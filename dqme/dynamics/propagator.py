@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Inexact
 
 from dqme._checks import as_real
-from dqme._compile import kernel
+from dqme._compile import kernel_with
 from dqme._failure import raise_on_failure
 from dqme._limits import MAX_BYTES
 from dqme.dynamics.driver import Propagation, plan_propagation
@@ -43,7 +43,7 @@ def propagator(
     return matrix
 
 
-@kernel
+@kernel_with(lambda propagation, grid, *_: propagation.effort(grid))
 def _propagator(propagation: Propagation, grid: TimeGrid) -> tuple[Array, ArrayLike]:
     solution = propagation.follow(jnp.eye(propagation.space.size), grid)
     return propagation.space.decode_map(solution.final), solution.status

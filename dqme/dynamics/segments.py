@@ -14,6 +14,7 @@ from dqme.dynamics.grid import TimeGrid
 from dqme.dynamics.method import Solution
 from dqme.generators.hamiltonians import is_hermitian_at
 from dqme.linalg.basics import matmul
+from dqme.linalg.loops import rows_at
 from dqme.signals.base import Signal
 from dqme.signals.pieces import edges_by_clock, find, pinned, prepared
 
@@ -63,12 +64,17 @@ def schedule(equation: Any, grid: TimeGrid) -> Schedule:
     nodes = jnp.concatenate([*by_clock, times])
     order = _in_order(nodes) if len(nodes) > len(times) else np.arange(len(nodes))
     ends, owners = nodes[order], owners[order]
+    passed = owners[:, None] == np.arange(len(by_clock))
+    pieces = jnp.cumsum(passed, axis=0) - passed
+    if grid.most_edges is not None and grid.most_edges + len(times) < len(nodes):
+        # A segment outside the span has no length, but would still take a step.
+        first = jnp.sum((ends <= grid.start) & (owners < len(by_clock)))
+        window = (rows_at(a, first, grid.most_edges + len(times)) for a in (ends, owners, pieces))
+        ends, owners, pieces = window
     ends = jnp.where(
         ends < grid.start, grid.start, jnp.where(ends > grid.times[-1], grid.times[-1], ends)
     )
     starts = jnp.concatenate([grid.start[None], ends])[:-1]
-    passed = owners[:, None] == np.arange(len(by_clock))
-    pieces = jnp.cumsum(passed, axis=0) - passed
     saves = jnp.nonzero(owners == len(by_clock), size=len(times))[0]
 
     stepwise = all(signal.is_stepwise for signal in find(equation, Signal))

@@ -48,6 +48,10 @@ class Taylor(Method):
     leaps: bool = eqx.field(static=True, default=True)
     moves_frame = True
 
+    @property
+    def relative_cost(self) -> float:
+        return 1
+
     def __check_init__(self) -> None:
         if self.tolerance is not None and not 0 < self.tolerance < 1:
             raise ValueError(f"tolerance is {self.tolerance}, but must be between 0 and 1.")
@@ -66,12 +70,17 @@ class Taylor(Method):
     def needs_matrix(self, equation: Equation) -> bool:
         return False
 
+    def can_leap(self, equation: Equation) -> bool:
+        can_rest = equation.is_constant or any(s.can_rest for s in find(equation, Elementary))
+        return self.leaps and can_rest and equation.size <= _LARGEST_LEAP
+
     def propagate(
         self, equation: Equation, x: Array, grid: TimeGrid, rows: Array | None
     ) -> Solution:
         if rows is not None and not equation.is_real:
             rows = jnp.block([[rows.real, -rows.imag], [rows.imag, rows.real]])
-        problem, status = _as_problem(equation, equation.to_real(x).T, grid, rows, self.leaps)
+        leaps = self.can_leap(equation)
+        problem, status = _as_problem(equation, equation.to_real(x).T, grid, rows, leaps)
         saved, final, status, steps = _solve(problem, status, tolerance=self.step_tolerance)
         first = problem.observed(problem.x)[None][: grid.t0 is None and len(grid.times) > 1]
         saved = jnp.concatenate([first, saved[: -problem.window], problem.observed(final)[None]])
@@ -83,7 +92,7 @@ def _as_problem(
     equation: Equation, x: Array, grid: TimeGrid, rows: Array | None, leaps: bool
 ) -> tuple[Problem, Array]:
     equation = prepared(equation).ready()
-    plan = schedule(equation, TimeGrid(grid.times[-1:], grid.start, True))
+    plan = schedule(equation, TimeGrid(grid.times[-1:], grid.start, True, None, grid.most_edges))
     times = grid.times[grid.t0 is None : -1]
     # A time that falls on an edge comes after it, as everywhere.
     before = jnp.searchsorted(times, plan.ends) if len(times) and len(plan.ends) > 1 else 0
@@ -92,7 +101,6 @@ def _as_problem(
     window = min(len(times), max(min(2**12 // numbers, _LARGEST_WINDOW), 2))
     highest = max(min(_TERM_NUMBERS // x.size, _HIGHEST_ORDER), _LOWEST_ORDER) // CHUNK * CHUNK
     varies = any(form.varies for form in equation.operators.forms)
-    can_rest = equation.is_constant or any(s.can_rest for s in find(equation, Elementary))
     problem = Problem(
         equation=equation,
         x=x,
@@ -105,7 +113,7 @@ def _as_problem(
         norms=None if varies else rough_norms(equation, grid.start),
         window=window,
         highest=highest,
-        can_leap=leaps and can_rest and equation.size <= _LARGEST_LEAP,
+        can_leap=leaps,
     )
     return problem, plan.status
 

@@ -5,10 +5,11 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
 from dqme._checks import as_count
-from dqme._compile import kernel
+from dqme._compile import Effort, kernel_with
 from dqme._failure import is_traced
 from dqme._limits import check_dense_size, fits
 from dqme.dynamics.choice import Cheapest
@@ -16,6 +17,7 @@ from dqme.dynamics.expm import Expm
 from dqme.dynamics.grid import TimeGrid
 from dqme.dynamics.method import Method
 from dqme.dynamics.ode import ODE
+from dqme.dynamics.outlook import Stretches
 from dqme.dynamics.segments import schedule
 from dqme.dynamics.taylor import Taylor
 from dqme.jumps.ladder import ORDER, RADIUS, RUNGS
@@ -32,6 +34,8 @@ _SMALL_SIZE = 20
 # A default batch holds at most this many kets and amplitudes, and so stays in a processor's cache.
 _BATCH_KETS = 1024
 _BATCH_AMPLITUDES = 2**16
+# Kets seldom fill their levels, so they are taken to decay at a fifth of the mean rate.
+_JUMPS_PER_DECAY = 0.4
 
 
 def choose_batch(batch_size: Any, count: int, model: Unravelling, max_bytes: float) -> int:
@@ -85,7 +89,31 @@ def shares_ladder(model: Unravelling, grid: TimeGrid) -> bool:
     return not find(model, Signal) and grid.uniform and grid.t0 is None
 
 
-@kernel
+def batch_costs(
+    model: Unravelling, grid: TimeGrid, stretches: Stretches, method: Method, batch: int
+) -> np.ndarray:
+    """Return roughly the nanoseconds that a batch takes over each stretch."""
+    n, radians = model.equation.real_size, stretches.radians
+    jumps = _JUMPS_PER_DECAY * stretches.decays * np.diff(stretches.nodes)
+    segments = np.diff(
+        np.searchsorted(np.sort(np.r_[grid.times, stretches.edges]), stretches.nodes)
+    )
+    # Each product is taken for a part of the batch at a time, and has its overhead.
+    passes = 1000 * batch / step_width(batch, n)
+    if not isinstance(method, Expm):
+        products = 4.5 * radians + 30 * jumps + 10 * segments
+        return (
+            (method.relative_cost or 1)
+            * products
+            * (batch * (model.equation.cost + 3 * n) + passes)
+        )
+    rungs = np.log2(1 + radians / np.maximum(segments, 1) / RADIUS) + 1
+    builds = 0 if shares_ladder(model, grid) else segments * (8 + rungs) * 0.06 * n**3
+    products = segments + jumps * (rungs + 2 * ORDER)
+    return builds + products * (batch * (dense_cost(n, step_width(batch, n)) + 3 * n) + passes)
+
+
+@kernel_with(Effort.LEAST)
 def ladder_pays(model: Unravelling, grid: TimeGrid, count: int, batch: int) -> Array:
     """Return whether exponentials take less time than the series. Costs are in nanoseconds."""
     model, grid = jax.lax.stop_gradient((model.ready(grid.start), grid))
@@ -94,8 +122,7 @@ def ladder_pays(model: Unravelling, grid: TimeGrid, count: int, batch: int) -> A
 
     def events(pieces: Array, start: Array, length: Array) -> tuple[Array, Array]:
         image = length * pinned(equation, pieces).at(start + length / 2)([probe])
-        # Kets seldom fill their levels, so they are taken to decay at a fifth of the mean rate.
-        return magnitude(image).max(), 0.4 * magnitude(probe @ image) / (probe @ probe)
+        return magnitude(image).max(), _JUMPS_PER_DECAY * magnitude(probe @ image) / (probe @ probe)
 
     radians, jumps = jax.lax.map(lambda x: events(*x), (plan.pieces, plan.starts, plan.lengths))
     rungs, steps = jnp.log2(1 + radians / RADIUS) + 1, jnp.ceil(radians / longest_radians())

@@ -27,7 +27,7 @@ from dqme.jumps.series import MAX_STEPS, TaylorSteps
 from dqme.jumps.stepper import Stepper
 from dqme.jumps.unravelling import Unravelling, norms_squared
 from dqme.jumps.walk import Crossing, Record, Walk, set_out
-from dqme.linalg.basics import magnitude
+from dqme.linalg.basics import magnitude, scaled_norm
 from dqme.linalg.loops import batch_any
 from dqme.linalg.retracing import KEEP_COUNT
 from dqme.linalg.reversal import in_blocks
@@ -42,15 +42,27 @@ _KEPT_NUMBERS = 2**23
 
 
 class Problem(NamedTuple):
-    """The numbers of one call."""
+    """The numbers of one call, or of one batch on a piece of the span."""
 
     model: Unravelling
     ket: Array
-    """Normalised, on the levels of the model."""
+    """For `sample`, it must be `normalised`."""
     grid: TimeGrid
     observables: tuple[Stack, ...]
     method: Any
     key: Array
+    count: Any = None
+    """How many trajectories are wanted, if the others are spare ones that round the size."""
+    walk: Walk | None = None
+    """The batch, if it is under way."""
+    ladder: Ladder | None = None
+    """The one that all segments share, if it is built already."""
+
+    def normalised(self) -> "Problem":
+        """Return it with a ket of unit length, on the levels of the model."""
+        kept = self.model.equation.kept
+        ket = self.ket if kept is None else self.ket[kept]
+        return self._replace(ket=ket / scaled_norm(self.ket))
 
 
 class Sizes(NamedTuple):
@@ -73,6 +85,8 @@ class Ensemble(NamedTuple):
     record: Record
     jumps: Array
     status: Array
+    walk: Any = None
+    """A batch that was under way, for the next piece of the span."""
 
 
 @filter_custom_jvp
@@ -96,7 +110,8 @@ def _sample_jvp(primals: tuple, tangents: tuple, *, sizes: Sizes) -> tuple[Ensem
 
 
 def _run(problem: Problem, sizes: Sizes, differentiable: bool) -> Ensemble:
-    model, ket, grid, observables, method, key = problem
+    model, ket, grid, observables, method, key = problem[:6]
+    count = sizes.trajectories if problem.count is None else problem.count
     if isinstance(method, Cheapest):
         pays = batch_any(ladder_pays(model, grid, sizes.trajectories, sizes.batch))
         by = [functools.partial(_run, problem._replace(method=way)) for way in (Expm(), Taylor())]
@@ -127,7 +142,7 @@ def _run(problem: Problem, sizes: Sizes, differentiable: bool) -> Ensemble:
             return RungeKutta(*segment, method, span)
         return Ladder(*segment) if isinstance(method, Expm) else TaylorSteps(*segment, span, method)
 
-    same = stepper_on(0) if shares_ladder(model, grid) and segments else None
+    same = problem.ladder or (stepper_on(0) if shares_ladder(model, grid) and segments else None)
     max_steps = method.max_steps if isinstance(method, ODE) else MAX_STEPS
     room = _KEPT_NUMBERS // max(segments, 1) if differentiable else None
 
@@ -149,15 +164,17 @@ def _run(problem: Problem, sizes: Sizes, differentiable: bool) -> Ensemble:
         return moments_of(jnp.concatenate([kets[:0], *values]), norms, wanted), states
 
     def follow(index: Array, status: Array) -> tuple[Walk, tuple[Moments, Array | None]]:
-        wanted = index < sizes.trajectories
+        walk = problem.walk or set_out(pack(ket), index, key, sizes.capacity, status)
+        walk, wanted = walk._replace(status=status), walk.walkers.number < count
 
         def step(i: Array, carry: tuple[Walk, Any]) -> tuple[Walk, Any]:
-            walk = advance(carry[0], i, wanted)
+            # A shared ladder would cross a spare segment as if it had a length.
+            moving = wanted if grid.count is None else wanted & (plan.lengths[i] > 0)
+            walk = advance(carry[0], i, moving)
             seen = observe(walk.rows, wanted)
             saved = jax.tree.map(lambda x, y: x.at[slots[i]].set(y, mode="drop"), carry[1], seen)
             return walk, saved
 
-        walk = set_out(pack(ket), index, key, sizes.capacity, status)
         initial = observe(walk.rows, wanted)
         carry = walk, jax.tree.map(lambda x: jnp.broadcast_to(x, (saves, *x.shape)), initial)
         kept = max(_KEPT_NUMBERS // walk.rows.size, math.isqrt(segments))
@@ -168,7 +185,8 @@ def _run(problem: Problem, sizes: Sizes, differentiable: bool) -> Ensemble:
         finite = unless(jnp.isfinite(walk.rows).all(), Status.NOT_FINITE)
         states = None if states is None else states.swapaxes(0, 1)
         kept = states, walk.record, walk.walkers.jumps
-        return (carry[0].merged(moments), first_failure(walk.status, finite)), kept
+        onward = problem.walk and walk
+        return (carry[0].merged(moments), first_failure(walk.status, finite)), (kept, onward)
 
     batches = -(-sizes.trajectories // sizes.batch)
     indices = jnp.arange(batches * sizes.batch, dtype=jnp.int32).reshape(batches, -1)
@@ -176,8 +194,10 @@ def _run(problem: Problem, sizes: Sizes, differentiable: bool) -> Ensemble:
     nothing = jax.tree.map(lambda x: jnp.zeros((saves, *x.shape), x.dtype), shapes)
     # With several batches, reverse mode runs each again, so that memory follows the batch.
     body: Any = jax.checkpoint(add_batch, prevent_cse=False) if batches > 1 else add_batch
-    (moments, status), kept = jax.lax.scan(body, (nothing, status), indices)
+    (moments, status), (kept, onward) = jax.lax.scan(body, (nothing, status), indices)
     states, record, jumps = jax.tree.map(
         lambda x: x.reshape(indices.size, *x.shape[2:])[: sizes.trajectories], kept
     )
-    return Ensemble(moments, states, unseen, record, jumps, status)
+    return Ensemble(
+        moments, states, unseen, record, jumps, status, jax.tree.map(lambda x: x[0], onward)
+    )

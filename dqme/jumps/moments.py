@@ -1,6 +1,6 @@
 """Means and standard errors over trajectories, gathered one batch at a time."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -28,10 +28,10 @@ class Moments(NamedTuple):
         scatter = self.scatter + other.scatter + abs_squared(shift) * self.weight * share
         return Moments(weight, self.mean + shift * share, scatter, self.score + other.score)
 
-    def estimate(self, count: int) -> tuple[Array, Array]:
+    def estimate(self, count: Any) -> tuple[Array, Array]:
         """Return the mean, whose derivatives are unbiased, and its standard error."""
         mean = self.mean * (self.weight / count)
-        if count == 1:
+        if isinstance(count, int) and count == 1:
             return mean, jnp.full_like(self.scatter, jnp.nan)
         # Each w − 1 averages to zero, so any multiple that is independent of it may be taken off.
         # The mean of the other trajectories is one, and removes most of the variance.
@@ -46,7 +46,8 @@ def moments_of(values: Array, norms: Array, wanted: Array) -> Moments:
     values, fixed = values / norms, jax.lax.stop_gradient(norms)
     excess = wanted * (norms - fixed) / fixed
     weights = wanted + excess
-    mean = jnp.sum(weights * values, axis=1) / weights.sum()
+    total = jnp.where(wanted.any(), weights.sum(), 1)  # a batch may hold spare ones alone
+    mean = jnp.sum(weights * values, axis=1) / total
     scatter = jnp.sum(weights * abs_squared(values - mean[:, None]), axis=1)
     score = jnp.sum(excess * jax.lax.stop_gradient(values), axis=1)
     return Moments(weights.sum()[None], mean, scatter, score)

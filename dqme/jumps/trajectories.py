@@ -4,11 +4,13 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float, Int, PRNGKeyArray
 
 from dqme._checks import as_count, as_key
-from dqme._compile import kernel
+from dqme._compile import Effort, is_plain, kernel, kernel_with
 from dqme._failure import Status, first_failure, is_traced, nan_unless, raise_on_failure, unless
+from dqme._lengths import rounded, trimmed
 from dqme._limits import MAX_BYTES, check_dense_size
 from dqme._printing import Printable
 from dqme.dynamics.grid import time_grid
@@ -20,11 +22,16 @@ from dqme.jumps.arguments import as_jump_generator, as_ket
 from dqme.jumps.boundaries import marked, undefined_slope
 from dqme.jumps.choice import choose_batch, choose_method
 from dqme.jumps.ensemble import Problem, Sizes, sample
+from dqme.jumps.pieces import pieces_of, sample_in_pieces, spare_cost
 from dqme.jumps.unravelling import unravel
 from dqme.linalg.basics import scaled_norm
 from dqme.prepare.levels import stacks_of
 
 _DEFAULT_CAPACITY = 128
+# The nanoseconds that a spare trajectory is taken to cost. It never jumps.
+_SPARE_TRAJECTORY = 10_000
+# Up to this many numbers in all the kets, light compilation runs as quickly.
+_FEW_AMPLITUDES = 2**12
 _MESSAGES = {
     Status.NOT_FINITE: "The trajectories are not finite. Look for NaN in the generator's signals.",
     Status.STEP_LIMIT: (
@@ -76,6 +83,7 @@ def trajectories(
     batch_size: int | None = None,
     max_jumps: int | None = None,
     max_bytes: float = MAX_BYTES,
+    progress: bool | None = None,
 ) -> Trajectories:
     r"""Solve a Lindblad equation as an average over kets that jump at random.
 
@@ -101,6 +109,8 @@ def trajectories(
         max_jumps: The room in the record of each trajectory, or 0 for no record. The default is
             128, and outside a transformation as much more as is needed.
         max_bytes: The limit on any one dense array.
+        progress: Whether long work in a plain call shows a bar. The default is to on a terminal
+            and in a notebook.
 
     >>> decay = dqme.Lindblad(None, [dqme.sigmam()])
     >>> result = dqme.trajectories(decay, [1, 0], [0, 50], count=4, key=jax.random.key(0))
@@ -115,39 +125,66 @@ def trajectories(
     if keep:
         remedy = "Pass observables, or fewer times or trajectories."
         check_dense_size((count, len(grid.times), len(ket)), "The saved states", remedy, max_bytes)
-    model = unravel(generator, ket, count, max_bytes)
-    kept, batch = model.equation.kept, choose_batch(batch_size, count, model, max_bytes)
-    method = choose_method(method, model, grid, count, batch, max_bytes)
-    problem = Problem(model, ket, grid, stacks_of(measured, kept), method, as_key(key))
+    room = rounded(count, _SPARE_TRAJECTORY)
+    model = unravel(generator, ket, room, max_bytes)
+    kept, batch = model.equation.kept, choose_batch(batch_size, room, model, max_bytes)
+    longer = grid.rounded(spare_cost(model, batch))
+    method = choose_method(method, model, longer, room, batch, max_bytes)
+    wanted = np.asarray(count, np.int32) if count > 1 and is_plain() else None
+    problem = Problem(model, ket, grid, stacks_of(measured, kept), method, as_key(key), wanted)
     labels = None if measured is None else Observables(None, measured.names)
+    pieces = pieces_of(problem, count, batch) if is_plain() else None
 
     def run(capacity: int) -> Trajectories:
         remedy = "Pass max_jumps=0 to keep none."
         check_dense_size((count, capacity), "The record of jumps", remedy, max_bytes)
-        return _trajectories(problem, labels, Sizes(count, batch, capacity, keep))
+        sizes = Sizes(room, batch, capacity, keep)
+        if pieces is None:
+            return _trajectories(problem._replace(grid=longer), labels, sizes)
+        ensemble, status = sample_in_pieces(problem, sizes, count, pieces, progress)
+        raise_on_failure(status, None, _MESSAGES)
+        return _from_pieces(problem, labels, sizes, ensemble)
 
     result = run(_DEFAULT_CAPACITY if max_jumps is None else as_count(max_jumps, "max_jumps", 0))
-    if max_jumps is None and not is_traced(result) and result.status == Status.RECORD_FULL:
+    if max_jumps is None and not is_traced(result) and int(result.status) == Status.RECORD_FULL:
         # The same key gives the same paths again. A power of two seldom needs compiling anew.
-        result = run(1 << int(result.jump_counts.max()).bit_length())
+        result = run(1 << int(np.asarray(result.jump_counts).max()).bit_length())
     raise_on_failure(result.status, result, _MESSAGES)
-    return result
+    return _without_spares(result, count, len(grid.times))
 
 
-@kernel
+def _without_spares(result: Trajectories, count: int, times: int) -> Trajectories:
+    in_time = trimmed((result.times, result.expects, result.errors), times, axis=-1)
+    states = trimmed(trimmed(result.states, count), times, axis=1)
+    jumps = trimmed((result.jump_times, result.jump_channels, result.jump_counts), count)
+    return Trajectories(*in_time, states, *jumps, result.status)  # type: ignore[call-arg]
+
+
+def _effort(problem: Problem, labels: Any, sizes: Sizes) -> Effort:
+    is_small = sizes.trajectories * problem.model.equation.real_size <= _FEW_AMPLITUDES
+    return Effort.LIGHT if is_small else Effort.FULL
+
+
+@kernel_with(_effort)
 def _trajectories(problem: Problem, labels: Observables | None, sizes: Sizes) -> Trajectories:
+    return _summary(problem, labels, sizes, sample(problem.normalised(), sizes=sizes))
+
+
+def _summary(
+    problem: Problem, labels: Observables | None, sizes: Sizes, found: Any
+) -> Trajectories:
     # The equation is linear, so the norm of the initial ket scales the answer as in `evolve`.
     equation, grid, norm = problem.model.equation, problem.grid, scaled_norm(problem.ket)
     kept = slice(None) if equation.kept is None else equation.kept
-    normalised = problem._replace(ket=problem.ket[kept] / norm)
-    moments, states, unseen, record, jumps, status = sample(normalised, sizes=sizes)
+    count = sizes.trajectories if problem.count is None else problem.count
+    moments, states, unseen, record, jumps, status, _ = found
     ok, unseen = status == Status.SUCCESS, unseen[:, None]
 
     expects = errors = None
     if labels is not None:
         expects, errors = (
             labels.label(nan_unless(ok, norm**2 * marked(part, unseen)).T)
-            for part in moments.estimate(sizes.trajectories)
+            for part in moments.estimate(count)
         )
     if states is not None:
         if equation.frame is not None:
@@ -170,3 +207,6 @@ def _trajectories(problem: Problem, labels: Observables | None, sizes: Sizes) ->
         jump_counts=jnp.where(ok, jumps, -1),
         status=first_failure(status, unless(~overflows.any(), Status.RECORD_FULL)),
     )
+
+
+_from_pieces = kernel(_summary, Effort.LIGHT)

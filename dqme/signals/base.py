@@ -148,6 +148,10 @@ class Elementary(Signal):
         """Return an equal signal in which whatever does not depend on the time is computed."""
         return self
 
+    def rounded(self, cost: float) -> "Elementary":
+        """Return an equal signal, perhaps with empty pieces of `cost` nanoseconds at its end."""
+        return self
+
     @abc.abstractmethod
     def value_on(self, piece: Array, t: Array) -> Array:
         """Return the value on one piece, continued up to and including its edges."""

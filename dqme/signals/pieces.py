@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from dqme._compile import is_plain
 from dqme._failure import is_traced
 from dqme._struct import Struct
 from dqme.signals.base import Elementary, Signal, Variation
@@ -92,6 +93,13 @@ def with_clocks(tree: Tree, *, anew: bool = False) -> Tree:
 def prepared(tree: Tree) -> Tree:
     """Attach clocks, and do each signal's set-up once, ahead of a solver's loop."""
     return replace(with_clocks(tree), Elementary, lambda signal: signal.prepared())
+
+
+def with_rounded_tables(tree: Tree, cost: float) -> Tree:
+    """Round the number of slices of each signal, in a plain call."""
+    if not is_plain() or not any(signal.is_table for signal in find(tree, Elementary)):
+        return tree
+    return replace(tree, Elementary, lambda signal: signal.rounded(cost))
 
 
 def edges_by_clock(tree: Any) -> list[Array]:

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Inexact
 
 from dqme._checks import as_array, as_real, check_sorted
+from dqme._lengths import padded, rounded
 from dqme.linalg.quadrature.splines import cubic_slopes, hermite
 from dqme.signals.base import Elementary, Variation
 
@@ -64,6 +65,13 @@ class PiecewiseConstant(_Table):
     @property
     def timing(self) -> tuple[Array, ...]:
         return (self.edges,)
+
+    def rounded(self, cost: float) -> Elementary:
+        spare = rounded(len(self.values), cost) - len(self.values)
+        if not spare or type(self) is not PiecewiseConstant:
+            return self
+        edges = padded(self.edges, len(self.edges) + spare)
+        return PiecewiseConstant(edges, padded(self.values, len(edges) - 1))
 
     def value_on(self, piece: Array, t: Array) -> Array:
         inside, i = _locate(piece, len(self.values))

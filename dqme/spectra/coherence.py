@@ -6,8 +6,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Complex, Float
 
-from dqme._compile import kernel
+from dqme._compile import kernel_with
 from dqme._failure import Status, first_failure, nan_unless, raise_on_failure, unless
+from dqme._lengths import trimmed
 from dqme._limits import MAX_BYTES
 from dqme._precision import epsilon, quarter_digits
 from dqme.dynamics.driver import Propagation
@@ -18,6 +19,7 @@ from dqme.prepare import Equation
 from dqme.spectra.arguments import check_quantum
 from dqme.spectra.regression import Delays, as_delays, plan_regression, regress
 from dqme.stationary.choice import choose_resolvent_method, prepare_stationary, with_fallback
+from dqme.stationary.effort import stationary_effort
 from dqme.stationary.method import ResolventMethod
 
 # Two corrections recover the small entries of an iterated state. The third measures what is left.
@@ -67,9 +69,9 @@ def _coherence(generator: Any, operator: Any, delays: Any, order: int) -> Array:
 
     light, _ = with_fallback(emitted, method, True, equation, MAX_BYTES)
     propagation = plan_regression(generator, light.operand, lags, None, MAX_BYTES)
-    values, status = _normalised(propagation, light, lags, order)
+    values, status = _normalised(propagation, light, lags.rounded(propagation.spare_cost), order)
     raise_on_failure(status, values)
-    return values
+    return trimmed(values, len(lags.position))
 
 
 class _Light(NamedTuple):
@@ -82,7 +84,7 @@ class _Light(NamedTuple):
     status: Array
 
 
-@kernel
+@kernel_with(lambda propagation, light, delays, _: propagation.effort(delays.grid))
 def _normalised(
     propagation: Propagation, light: _Light, delays: Delays, order: int
 ) -> tuple[Array, Array]:
@@ -92,7 +94,7 @@ def _normalised(
     return jnp.where(delays.negative, values.conj(), values) if order == 1 else values.real, status
 
 
-@kernel
+@kernel_with(lambda equation, method, *_: stationary_effort(equation, method))
 def _emitted(equation: Equation, method: ResolventMethod, a: Array, order: int) -> _Light:
     space, number = equation.space, adjoint(a) @ a
     state, error, found = _refined_steady_state(equation, method)

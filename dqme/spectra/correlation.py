@@ -1,13 +1,15 @@
 """Two-time correlation functions, in the steady state or from a given one."""
 
+import dataclasses
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Complex, Float
 
-from dqme._compile import kernel
+from dqme._compile import kernel, kernel_with
 from dqme._failure import Status, first_failure, is_traced, nan_unless, raise_on_failure, unless
+from dqme._lengths import trimmed
 from dqme._limits import MAX_BYTES, check_dense_size
 from dqme.dynamics.driver import Propagation, plan_propagation, support_of
 from dqme.dynamics.grid import TimeGrid, time_grid
@@ -20,6 +22,7 @@ from dqme.prepare import Equation
 from dqme.spectra.arguments import check_quantum
 from dqme.spectra.regression import Delays, as_delays, plan_regression, regress
 from dqme.stationary.choice import choose_stationary_method, prepare_stationary, with_fallback
+from dqme.stationary.effort import stationary_effort
 from dqme.stationary.method import StationaryMethod
 
 
@@ -68,7 +71,9 @@ def correlation(
             max_bytes,
         )
         propagation = plan_regression(generator, operands, lags, method, max_bytes)
-        values, status = _stationary(propagation, a, b, operands, lags, found)
+        values, status = _stationary(
+            propagation, a, b, operands, lags.rounded(propagation.spare_cost), found
+        )
     else:
         if not is_traced(lags) and lags.two_sided:
             raise ValueError(
@@ -87,13 +92,20 @@ def correlation(
         operands, evolved = _operands(earlier, space, b, start, grid, on_kets)
         propagation = plan_regression(generator, operands, lags, method, max_bytes)
         values, status = _two_time(
-            propagation, a, operands, lags, grid, evolved, on_kets, times is None
+            propagation,
+            a,
+            operands,
+            lags.rounded(propagation.spare_cost),
+            grid,
+            evolved,
+            on_kets,
+            times is None,
         )
     raise_on_failure(status, values)
-    return values
+    return trimmed(values, len(lags.position), axis=-1)
 
 
-@kernel
+@kernel_with(lambda equation, finder, *_: stationary_effort(equation, finder))
 def _stationary_operands(
     equation: Equation, finder: StationaryMethod, a: Array, b: Array, two_sided: bool
 ) -> tuple[Array, Array]:
@@ -104,7 +116,7 @@ def _stationary_operands(
     return space.encode(jnp.stack(operands[: 1 + two_sided])).T, found
 
 
-@kernel
+@kernel_with(lambda propagation, a, b, operands, delays, _: propagation.effort(delays.grid))
 def _stationary(
     propagation: Propagation, a: Array, b: Array, operands: Array, delays: Delays, found: Array
 ) -> tuple[Array, Array]:
@@ -153,7 +165,7 @@ def _two_time(
         return matrix_elements(bras, a[None], kets).reshape(len(saved), -1).T, status
 
     def from_time(t: Array, x: Array) -> tuple[Array, ArrayLike]:
-        return follow(x, TimeGrid(t + delays.grid.times, t, delays.grid.uniform))
+        return follow(x, dataclasses.replace(delays.grid, times=t + delays.grid.times, t0=t))
 
     if equation.is_constant and (equation.frame is None or equation.frame.is_uniform):
         values, status = follow(operands, delays.grid)

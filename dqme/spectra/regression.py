@@ -9,6 +9,7 @@ from jaxtyping import Array, ArrayLike
 
 from dqme._checks import as_grid
 from dqme._failure import is_traced
+from dqme._lengths import padded
 from dqme._struct import Struct
 from dqme.dynamics.driver import Propagation, plan_propagation
 from dqme.dynamics.grid import TimeGrid, time_grid
@@ -22,6 +23,12 @@ class Delays(Struct):
     position: Array
     negative: Array
     two_sided: bool = eqx.field(static=True)
+
+    def rounded(self, cost: float) -> "Delays":
+        """Return them with the spare ones of `TimeGrid.rounded`, last."""
+        grid = self.grid.rounded(cost)
+        position, negative = (padded(x, len(grid.times)) for x in (self.position, self.negative))
+        return Delays(grid, position, negative, self.two_sided)
 
 
 def as_delays(value: Any) -> Delays:

@@ -9,8 +9,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Complex, Float
 
 from dqme._checks import as_grid, as_nonnegative
-from dqme._compile import kernel
+from dqme._compile import Effort, kernel_with
 from dqme._failure import Status, first_failure, nan_unless, raise_on_failure
+from dqme._lengths import padded, rounded_points, trimmed
 from dqme._limits import MAX_BYTES, check_dense_size
 from dqme.generators.base import Generator
 from dqme.generators.lindblad import as_open_generator
@@ -20,6 +21,8 @@ from dqme.operators.convert import stack
 from dqme.prepare import Equation
 from dqme.spectra.arguments import as_emitters, check_quantum
 from dqme.stationary.choice import choose_spectrum_method, prepare_stationary, with_fallback
+from dqme.stationary.direct import SCHUR_SIZE, Direct
+from dqme.stationary.effort import point_cost, stationary_effort
 from dqme.stationary.method import ResolventMethod
 from dqme.stationary.steady_state import steady_state
 
@@ -152,13 +155,26 @@ def _solve(
     shape = (len(operators), len(frequencies), equation.size)
     check_dense_size(shape, "The response", "Pass fewer frequencies in each call.", max_bytes)
     damping = as_nonnegative(resolution, "resolution") / 2
-    solve = functools.partial(_spectrum, halves, equation, operators, frequencies, damping)
+    length = rounded_points(len(frequencies), len(operators) * point_cost(equation, chosen))
+    solve = functools.partial(
+        _spectrum, halves, equation, operators, padded(frequencies, length), damping
+    )
     values, status = with_fallback(solve, chosen, method is None, equation, max_bytes)
     raise_on_failure(status, values, _MESSAGES)
-    return values
+    return trimmed(values, len(frequencies))
 
 
-@kernel
+def _effort(
+    _: Any, equation: Equation, operators: Array, frequencies: Array, *others: Any
+) -> Effort:
+    points, method = len(operators) * len(frequencies), others[-1]
+    # With so few frequencies, most of the time is LAPACK's, in the Schur form.
+    if isinstance(method, Direct) and points <= equation.size <= SCHUR_SIZE:
+        return Effort.LEAST
+    return stationary_effort(equation, method, points)
+
+
+@kernel_with(_effort)
 def _spectrum(
     halves: _Halves,
     equation: Equation,

@@ -11,8 +11,9 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float
 
 from dqme._checks import as_grid
-from dqme._compile import kernel
+from dqme._compile import kernel_with
 from dqme._failure import Status, first_failure, is_traced, nan_unless, raise_on_failure, unless
+from dqme._lengths import padded, rounded_points, trimmed
 from dqme._limits import MAX_BYTES, check_dense_size
 from dqme.generators.base import Generator
 from dqme.generators.hamiltonians import as_hamiltonian
@@ -26,6 +27,7 @@ from dqme.operators.sparse import Sparse, as_structured, dense
 from dqme.prepare import Equation, prepare
 from dqme.stationary.choice import choose_scan_method, prepare_stationary, with_fallback
 from dqme.stationary.direct import Balanced, Direct
+from dqme.stationary.effort import point_cost, stationary_effort
 from dqme.stationary.method import ResolventMethod
 
 _MESSAGES = dict.fromkeys(
@@ -77,13 +79,15 @@ def steady_state_scan(
         equation = _with_pattern_of(equation, slope)
     chosen = choose_scan_method(method, equation, max_bytes, len(values))
     line = _Line(generator, operator, equation, slope)
-    solve = functools.partial(_scan, line, values, as_observables(observables, space))
+    measured, count = as_observables(observables, space), len(values)
+    longer = padded(values, rounded_points(count, point_cost(equation, chosen)))
+    solve = functools.partial(_scan, line, longer, measured)
     result, status = with_fallback(solve, chosen, method is None, equation, max_bytes)
     if not is_traced(result) and (failed := np.flatnonzero(status)).size:
         i = failed[0]
         context = f"The scan fails at values[{i}] = {values[i]}. "
         raise_on_failure(status[i], result, _MESSAGES, context)
-    return result
+    return trimmed(result, count, 0 if measured is None else -1)
 
 
 class _Commutator(Generator):
@@ -153,7 +157,7 @@ class _Line(NamedTuple):
         return x, first_failure(status, unless(unique, Status.NOT_UNIQUE))
 
 
-@kernel
+@kernel_with(lambda line, values, _, method: stationary_effort(line.equation, method, len(values)))
 def _scan(
     line: _Line, values: Array, observables: Observables | None, method: ResolventMethod
 ) -> tuple[Array | Expectations, Array]:

@@ -6,7 +6,7 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Inexact
 
-from dqme._compile import kernel
+from dqme._compile import kernel_with
 from dqme._failure import Status, first_failure, nan_unless, raise_on_failure, unless
 from dqme._limits import MAX_BYTES
 from dqme.generators.base import Generator
@@ -19,6 +19,7 @@ from dqme.stationary.choice import (
     with_fallback,
 )
 from dqme.stationary.direct import Direct
+from dqme.stationary.effort import stationary_effort
 from dqme.stationary.method import StationaryMethod
 
 
@@ -65,7 +66,7 @@ def steady_state(
     return state
 
 
-@kernel
+@kernel_with(lambda equation, _, method: stationary_effort(equation, method))
 def _steady_state(
     equation: Equation, initial: Array | None, method: StationaryMethod
 ) -> tuple[Array, Array]:

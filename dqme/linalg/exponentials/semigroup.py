@@ -4,6 +4,8 @@
 times, or x(t) itself when `rows` is None, and then the last x.
 """
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array
@@ -19,7 +21,7 @@ from dqme.linalg.exponentials.squaring import (
     doubled,
     series_increment,
 )
-from dqme.linalg.loops import repeat
+from dqme.linalg.loops import repeat, rows_at
 
 
 def _advance(increment: Array, x: Array) -> Array:
@@ -27,12 +29,13 @@ def _advance(increment: Array, x: Array) -> Array:
 
 
 def uniform_solution(
-    increment: Array, x: Array, count: int, rows: Array | None, project: Projection
+    increment: Array, x: Array, count: int, rows: Array | None, project: Projection, steps: Any
 ) -> tuple[Array, Array]:
     """Follow `x` over `count` equally spaced times, of which the first is the present.
 
     About √count long strides are taken in sequence, and the times between them are filled by
     doubling. With `rows` it is the rows that are doubled, so those states are never formed.
+    It goes no further than so many `steps`, and any later time repeats that state.
     """
     n, k = x.shape
     # A doubling costs a product of matrices, which only enough saved steps pay for.
@@ -47,10 +50,14 @@ def uniform_solution(
         return _advance(stride, x), x
 
     last, earlier = jax.lax.scan(take_stride, x, length=long_steps)
-    states = jnp.concatenate([earlier, last[None]]).transpose(1, 0, 2).reshape(n, -1)
-    for bit, rung in enumerate(short):
-        if remainder >> bit & 1:
-            last = _advance(rung, last)
+    strided = jnp.concatenate([earlier, last[None]])
+    states = strided.transpose(1, 0, 2).reshape(n, -1)
+    if isinstance(steps, int):
+        for bit, rung in enumerate(short):
+            last = _advance(rung, last) if remainder >> bit & 1 else last
+    else:
+        last = rows_at(strided, steps >> depth, 1)[0]
+        last = jax.lax.fori_loop(0, steps % 2**depth, lambda _, x: _advance(increment, x), last)
 
     if rows is None:
         for rung in short:
@@ -60,7 +67,8 @@ def uniform_solution(
         for rung in short:
             rows = jnp.concatenate([rows, rows + matmul(rows, rung)])
         saved = matmul(rows, states).reshape(2**depth, -1, long_steps + 1, k).transpose(2, 0, 1, 3)
-    return saved.reshape((long_steps + 1) * 2**depth, -1, k)[:count], last
+    index = slice(count) if isinstance(steps, int) else jnp.minimum(jnp.arange(count), steps)
+    return saved.reshape((long_steps + 1) * 2**depth, -1, k)[index], last
 
 
 def ragged_solution(

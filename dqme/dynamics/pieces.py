@@ -1,0 +1,92 @@
+"""A long plain call, cut into pieces between which Python shows progress and sees Ctrl-C.
+
+The cuts follow from an estimate of the work and never from a clock, so a call repeats its bits.
+"""
+
+import itertools
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from dqme._lengths import padded, rounded, rounded_points
+from dqme.dynamics.grid import TimeGrid
+from dqme.dynamics.method import Method, exponential_cost, series_cost
+from dqme.dynamics.outlook import Outlook, Stretches
+
+# The nanoseconds that a piece should take. Work of up to two pieces stays whole.
+PIECE_TIME = 3e8
+_MOST_PIECES = 10_000
+# A piece is no shorter than a full step of a series.
+_FEWEST_RADIANS = 20
+# Past this a stepper meets its limit, and should say so at once.
+HOPELESS_RADIANS = 1e7
+
+
+class Piece(NamedTuple):
+    """A part of the span, which starts at its first time, and which of its times are wanted."""
+
+    grid: TimeGrid
+    wanted: np.ndarray
+
+
+def pieces_of(outlook: Outlook, method: Method, columns: int) -> list[Piece] | None:
+    """Return the pieces of an evolution by this method, or None if it is to stay whole."""
+    equation, grid = outlook.equation, outlook.grid
+    if (factor := method.relative_cost) is None:
+        return None
+    stretches = outlook.stretches
+    start = series_cost(equation, 0, columns)
+    each = factor * (series_cost(equation, 1, columns) - start)
+    saves = np.diff(np.searchsorted(grid.times, stretches.nodes))
+    costs = each * stretches.radians
+    if method.can_leap(equation):
+        by_leaps = (saves + 1) * exponential_cost(equation, stretches.radians)
+        costs = np.where(stretches.resting, np.minimum(costs, by_leaps), costs)
+        hopeless = costs[~stretches.resting].sum() > each * HOPELESS_RADIANS
+    else:
+        hopeless = costs.sum() > each * HOPELESS_RADIANS
+    costs += (
+        factor * start * (np.diff(stretches.segments, prepend=stretches.segments[0]) + saves / 10)
+    )
+    count = costs.sum() / max(PIECE_TIME, each * _FEWEST_RADIANS)
+    return cut(grid, stretches, costs, count, start) if count > 2 and not hopeless else None
+
+
+def cut(
+    grid: TimeGrid,
+    stretches: Stretches,
+    costs: np.ndarray,
+    count: float,
+    spare_cost: float,
+    uniform: bool = False,
+) -> list[Piece]:
+    """Return about `count` pieces of one shape, which share the `costs` of the stretches equally.
+
+    With `uniform`, the times of an equally spaced grid stay so. A spare time costs `spare_cost`.
+    """
+    count, given = math.ceil(min(count, _MOST_PIECES)), np.asarray(grid.times)
+    if uniform:
+        parts = math.ceil(count / (len(given) - 1))
+        times = np.linspace(given[0], given[-1], (len(given) - 1) * parts + 1, dtype=given.dtype)
+        wanted = np.arange(len(times)) % parts == 0
+        bounds = np.r_[0 : len(times) - 1 : math.ceil((len(times) - 1) / count), len(times) - 1]
+    else:
+        work = np.r_[0, np.cumsum(costs, dtype=float)]
+        cuts = np.interp(np.arange(1, count) / count * work[-1], work, stretches.nodes)
+        cuts = np.r_[grid.start, cuts.astype(given.dtype).clip(grid.start, given[-1])]
+        order = np.argsort(np.r_[cuts, given], kind="stable")
+        times, wanted = np.r_[cuts, given][order], order >= len(cuts)
+        bounds = np.r_[np.flatnonzero(~wanted), len(times) - 1]
+
+    length = rounded_points(int(np.diff(bounds).max()) + 1, spare_cost)
+    edges = np.diff(np.searchsorted(stretches.edges, times[bounds], side="right")).max()
+    most_edges = rounded(int(edges), spare_cost)
+    pieces = []
+    for first, last in itertools.pairwise(bounds):
+        own, new = times[first : last + 1], int(first > 0)
+        part = TimeGrid(
+            padded(own, length), None, uniform, np.asarray(len(own), np.int32), most_edges
+        )
+        pieces.append(Piece(part, new + np.flatnonzero(wanted[first + new : last + 1])))
+    return pieces
