@@ -1,5 +1,7 @@
 """Long plain calls run in pieces. Here a piece is made so short that small models have many."""
 
+import itertools
+
 import jax
 import numpy as np
 import pytest
@@ -33,7 +35,7 @@ def _loaded():
 def integrated(slope, start):
     """Return SciPy's solution at `TIMES`, from 0, where `slope(u, y)` has the slices' value."""
     nodes, y = np.unique(np.r_[0, EDGES, TIMES]), {0.0: start}
-    for a, b in zip(nodes, nodes[1:], strict=False):
+    for a, b in itertools.pairwise(nodes):
         u = np.r_[0, np.cos(np.arange(60)), 0][np.searchsorted(EDGES, a, side="right")]
         options = {"method": "DOP853", "rtol": 1e-12, "atol": 1e-13, "args": (u,)}
         y[b] = scipy.integrate.solve_ivp(slope, (a, b), y[a], **options).y[:, -1]

@@ -1,5 +1,7 @@
 """The default method, by the work that each would take."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -38,7 +40,9 @@ class Cheapest(Method):
 
         # Reverse mode would otherwise clear room for the squarings even when they are not run.
         by_exponential = jax.checkpoint(lambda: run(Expm()))
-        pays = batch_any(_exponential_pays(equation, grid, largest_rate(equation), x.shape[1]))
+        pays = batch_any(
+            _exponential_pays(equation, grid, largest_rate(equation.ready()), x.shape[1])
+        )
         return jax.lax.cond(pays, by_exponential, lambda: run(Taylor(leaps=False)))
 
 
@@ -62,7 +66,7 @@ def default_method(outlook: Outlook, columns: int, max_bytes: float) -> Method:
     return Taylor()
 
 
-def _exponential_pays(equation: Equation, grid: TimeGrid, rate: Array, columns: int) -> Array:
+def _exponential_pays(equation: Equation, grid: TimeGrid, rate: Any, columns: int) -> Array:
     xp, radians = namespace(rate), rate * (grid.times[-1] - grid.start)
     # Equal steps take one product with the states for each time, and others one for each doubling.
     products = len(grid.times) * columns * (3 if grid.uniform else xp.log2(2 + radians))

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from dqme._compile import Effort, kernel_with
+from dqme._compile import effort_for, kernel_with
 from dqme._failure import is_traced
-from dqme._precision import real_dtype
+from dqme._precision import epsilon, real_dtype
 from dqme.dynamics.grid import TimeGrid
 from dqme.linalg.basics import magnitude, probes
 from dqme.prepare import Equation
@@ -18,23 +18,29 @@ from dqme.signals.pieces import edges_by_clock, pinned, prepared
 
 # The span is cut at the edges of the signals, and into this many equal parts.
 _PARTS = 32
-# A signal's timescale takes about as much work as this many radians.
-_RADIANS_PER_TIMESCALE = 2
-_CHEAP_PRODUCT = 10_000
+# Past this a stepper meets its limit.
+HOPELESS_RADIANS = 1e7
 
 
 class Stretches(NamedTuple):
     """The span between increasing `nodes`, with rough figures for each stretch."""
 
-    nodes: Any
-    rates: Any
-    """The norm of the equation's matrix, or how fast its signals vary if that is more."""
-    decays: Any
-    """The mean rate at which the coordinates decay."""
-    resting: Any
-    """Whether the equation is constant."""
-    edges: Any
+    nodes: np.ndarray
+    edges: np.ndarray
     """Those of all the signals, in order, within the span or not."""
+    rates: np.ndarray
+    """The norm of the equation's matrix."""
+    frequencies: np.ndarray
+    """How fast its signals vary."""
+    decays: np.ndarray
+    """The mean rate at which the coordinates decay."""
+    resting: np.ndarray
+    """Whether the equation is constant."""
+
+    @property
+    def signal_radians(self) -> np.ndarray:
+        """The frequency times the length."""
+        return self.frequencies * np.diff(self.nodes)
 
     @property
     def radians(self) -> np.ndarray:
@@ -66,13 +72,19 @@ class Outlook:
     @functools.cached_property
     def stretches(self) -> Stretches:
         """One small program, whatever the number of times."""
-        nodes, rates, decays, resting, edges = np.asarray(self._numbers, float)
-        return Stretches(nodes, rates[1:], decays[1:], resting[1:] > 0, edges[_PARTS + 1 :])
+        numbers = np.asarray(self._numbers, float)
+        nodes, edges = numbers[0], numbers[1, _PARTS + 1 :]
+        rates, drives, slopes, decays, timescales = numbers[2:, 1:]
+        # A user's function need not know its timescale, but its slopes show it.
+        frequency = slopes.sum() / drives.sum() if slopes.sum() > 0 < drives.sum() else 0
+        resting = np.isinf(timescales)
+        frequencies = np.where(resting, 0, np.maximum(1 / timescales, frequency))
+        return Stretches(nodes, edges, rates, frequencies, decays, resting)
 
 
 def largest_rate(equation: Equation) -> Array:
     """Return roughly the largest eigenvalue of a constant equation, by the power method."""
-    operators = jax.lax.stop_gradient(equation).ready().at(0.0)
+    operators = jax.lax.stop_gradient(equation).at(0.0)
 
     def stretch(x: Array, _: None) -> tuple[Array, Array]:
         x = operators([x])
@@ -83,28 +95,27 @@ def largest_rate(equation: Equation) -> Array:
     return jnp.sqrt(sizes[-1]) * jnp.sqrt(sizes[-2])
 
 
-@kernel_with(lambda equation, _: Effort.LEAST if equation.cost < _CHEAP_PRODUCT else Effort.LIGHT)
+@kernel_with(lambda equation, _: effort_for(0, 2 * equation.real_size))
 def _survey(equation: Equation, nodes: Array) -> Array:
     """Return the fields of `Stretches` as the rows of one array, which is quickest to fetch."""
-    equation, probe = prepared(equation).ready(), probes(equation.real_size)
-    by_clock, choices = (
-        edges_by_clock(equation),
-        np.eye(len(equation.signals) + 1, dtype=probe.dtype),
-    )
+    equation, probe = prepared(equation), probes(equation.real_size)
+    by_clock = edges_by_clock(equation)
+    choices = np.eye(len(equation.signals) + 1, dtype=probe.dtype)
     images = equation.operators_at(nodes[0])(list(choices[:, :, None] * probe))
     norms = largest_rate(equation)[None] if equation.is_constant else magnitude(images).max(axis=1)
+    nudge = (nodes[-1] - nodes[0]) / HOPELESS_RADIANS + 8 * epsilon() * magnitude(nodes).max()
 
     def figures(t: Array) -> Array:
-        pieces = [jnp.searchsorted(edges, t, side="right") for edges in by_clock]
-        now = pinned(equation, pieces)  # type: ignore[arg-type]
-        weights, timescale = now.weights(t), now.timescale()
-        rate = jnp.maximum(magnitude(weights) @ norms, _RADIANS_PER_TIMESCALE / timescale)
-        decay = magnitude(weights @ (images @ probe)) / (probe @ probe)
-        return jnp.stack([rate, decay, jnp.isinf(timescale)])
+        pieces: Any = [jnp.searchsorted(edges, t, side="right") for edges in by_clock]
+        now = pinned(equation, pieces)
+        weights, nudged = jax.vmap(now.weights)(t + nudge * np.arange(2, dtype=probe.dtype))
+        slope = magnitude(nudged - weights)[1:] @ norms[1:] / nudge
+        drive, decay = magnitude(weights[1:]) @ norms[1:], magnitude(weights @ (images @ probe))
+        return jnp.stack([norms[0] + drive, drive, slope, decay / (probe @ probe), now.timescale()])
 
     edges = jnp.concatenate([jnp.full_like(nodes, -jnp.inf), *by_clock])
     if len(edges) > len(nodes):
         inside = jnp.clip(edges[len(nodes) :], nodes[0], nodes[-1])
         nodes, edges = jnp.sort(jnp.stack([jnp.concatenate([nodes, inside]), edges]))
     found = jax.vmap(figures, out_axes=1)((nodes + jnp.roll(nodes, 1)) / 2)
-    return jnp.concatenate([nodes[None], found, edges[None]])
+    return jnp.concatenate([nodes[None], edges[None], found])

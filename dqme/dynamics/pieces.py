@@ -12,15 +12,16 @@ import numpy as np
 from dqme._lengths import padded, rounded, rounded_points
 from dqme.dynamics.grid import TimeGrid
 from dqme.dynamics.method import Method, exponential_cost, series_cost
-from dqme.dynamics.outlook import Outlook, Stretches
+from dqme.dynamics.outlook import HOPELESS_RADIANS, Outlook, Stretches
 
 # The nanoseconds that a piece should take. Work of up to two pieces stays whole.
 PIECE_TIME = 3e8
 _MOST_PIECES = 10_000
 # A piece is no shorter than a full step of a series.
 _FEWEST_RADIANS = 20
-# Past this a stepper meets its limit, and should say so at once.
-HOPELESS_RADIANS = 1e7
+# The steps for each radian of a smooth signal, and the nanoseconds that a step takes in itself.
+_STEPS_PER_RADIAN = 2
+_STEP_TIME = 15_000
 
 
 class Piece(NamedTuple):
@@ -35,22 +36,21 @@ def pieces_of(outlook: Outlook, method: Method, columns: int) -> list[Piece] | N
     equation, grid = outlook.equation, outlook.grid
     if (factor := method.relative_cost) is None:
         return None
-    stretches = outlook.stretches
-    start = series_cost(equation, 0, columns)
-    each = factor * (series_cost(equation, 1, columns) - start)
-    saves = np.diff(np.searchsorted(grid.times, stretches.nodes))
-    costs = each * stretches.radians
-    if method.can_leap(equation):
-        by_leaps = (saves + 1) * exponential_cost(equation, stretches.radians)
-        costs = np.where(stretches.resting, np.minimum(costs, by_leaps), costs)
-        hopeless = costs[~stretches.resting].sum() > each * HOPELESS_RADIANS
-    else:
-        hopeless = costs.sum() > each * HOPELESS_RADIANS
-    costs += (
-        factor * start * (np.diff(stretches.segments, prepend=stretches.segments[0]) + saves / 10)
-    )
-    count = costs.sum() / max(PIECE_TIME, each * _FEWEST_RADIANS)
-    return cut(grid, stretches, costs, count, start) if count > 2 and not hopeless else None
+    stretches, start = outlook.stretches, float(series_cost(equation, 0, columns))
+    per_radian = series_cost(equation, 1, columns) - start
+    radians, saves = stretches.radians, np.diff(np.searchsorted(grid.times, stretches.nodes))
+    leaping = stretches.resting & method.can_leap(equation)
+    # A stepper that would meet its limit should say so at once.
+    if not (radians[~leaping].sum() + stretches.signal_radians.sum() < HOPELESS_RADIANS):
+        return None
+    costs = factor * per_radian * radians
+    by_leaps = (saves + 1) * exponential_cost(equation, radians)
+    costs = np.where(leaping, np.minimum(costs, by_leaps), costs)
+    steps = np.diff(stretches.segments, prepend=stretches.segments[0])
+    costs += (steps + _STEPS_PER_RADIAN * stretches.signal_radians) * (2 * start + _STEP_TIME)
+    costs += factor * saves * start / 10
+    count = costs.sum() / max(PIECE_TIME, factor * per_radian * _FEWEST_RADIANS)
+    return cut(grid, stretches, costs, count, start) if count > 2 else None
 
 
 def cut(

@@ -101,7 +101,7 @@ def batch_costs(
     # Each product is taken for a part of the batch at a time, and has its overhead.
     passes = 1000 * batch / step_width(batch, n)
     if not isinstance(method, Expm):
-        products = 4.5 * radians + 30 * jumps + 10 * segments
+        products = 4.5 * radians + 30 * (jumps + stretches.signal_radians) + 10 * segments
         return (
             (method.relative_cost or 1)
             * products

@@ -14,8 +14,8 @@ from dqme._failure import Status
 from dqme._lengths import joined, taken
 from dqme._progress import in_turn
 from dqme.dynamics.expm import Expm
-from dqme.dynamics.outlook import Outlook
-from dqme.dynamics.pieces import HOPELESS_RADIANS, PIECE_TIME, Piece, cut
+from dqme.dynamics.outlook import HOPELESS_RADIANS, Outlook
+from dqme.dynamics.pieces import PIECE_TIME, Piece, cut
 from dqme.jumps.choice import batch_costs, shares_ladder
 from dqme.jumps.ensemble import Ensemble, Problem, Sizes, sample
 from dqme.jumps.ladder import Ladder

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array
 
 from dqme._closure import snapshot
-from dqme._compile import Effort, effort_by_size, full_precision, kernel_with
+from dqme._compile import effort_by_size, full_precision, kernel_with
 from dqme._failure import is_traced
 from dqme._limits import MAX_BYTES
 from dqme.generators.base import Frame, Generator, Sum, Term, check_has_matrix
@@ -153,7 +153,7 @@ def _pieces(term: Generator, max_bytes: float) -> Iterator[tuple[Any, Generator,
             yield from ((signal, part, False, False) for _, part in _on_host(_evaluated(piece)))
 
 
-@kernel_with(lambda generator: effort_by_size(generator, small=Effort.LIGHT))
+@kernel_with(lambda generator: effort_by_size(generator, more=8 * generator.space.size))
 def _evaluated(generator: Generator) -> list[Term]:
     """Return the factors or the matrix of a constant generator, for their zeros to be found."""
     if isinstance(generator, Sandwich):

@@ -21,6 +21,9 @@ from dqme.prepare.entries import (
     sign_of,
 )
 
+_SWEEP_ENTRIES = 2**18
+_MOST_SWEEPS = 48
+
 
 class Table(NamedTuple):
     """Terms `factor · iᵖʰᵃˢᵉ · pool[first] · pool[second]`, in a row and a column of a matrix."""
@@ -77,6 +80,13 @@ def tabulate(
 
 def reachable(rows: np.ndarray, columns: np.ndarray, start: np.ndarray) -> np.ndarray:
     """Return the mask of the indices to which entries lead from the mask `start`."""
+    # A few sweeps of a small graph take less time than the import of SciPy's search.
+    for _ in range(min(_SWEEP_ENTRIES // (len(rows) + 1), _MOST_SWEEPS)):
+        new = rows[start[columns] & ~start[rows]]
+        start = start.copy()
+        start[new] = True
+        if not len(new):
+            return start
     size, sources = len(start), np.flatnonzero(start)
     edges = np.r_[columns, np.full_like(sources, size)], np.r_[rows, sources]
     graph = scipy.sparse.csr_array((np.ones(len(edges[0])), edges), shape=(size + 1,) * 2)
