@@ -61,8 +61,17 @@ def snapshot(tree: Tree) -> Tree:
     )
 
 
+def flat_snapshot(tree: Any) -> tuple[list[Any], Any]:
+    """Return the leaves and the structure of `snapshot(tree)`, in one pass where that will do."""
+    nodes, structure = jax.tree.flatten(tree, _holds_user_code)
+    if any(map(_holds_user_code, nodes)):
+        return jax.tree.flatten(snapshot(tree))
+    return nodes, structure
+
+
 def _holds_user_code(node: Any) -> bool:
-    return isinstance(node, Extensible) and node.holds_user_code
+    # `isinstance` takes several times as long for an abstract class.
+    return Extensible in type(node).__mro__ and node.holds_user_code
 
 
 def _is_ours(node: Any) -> bool:

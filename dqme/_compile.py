@@ -13,7 +13,7 @@ import jax
 from jax.extend.core import get_opaque_trace_state
 from jaxtyping import Array
 
-from dqme._closure import snapshot
+from dqme._closure import flat_snapshot
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -96,7 +96,7 @@ def kernel(function: Function, effort: Effort | Callable[..., Effort] = Effort.F
 
     def flat(others: "_Others", arrays: list[Array]) -> "_Split":
         args, kwargs = others.joined(arrays)
-        return _split(precise(*args, **kwargs))
+        return _split(*jax.tree.flatten(precise(*args, **kwargs)))
 
     # This is `eqx.filter_jit` in a fifth of its time, which is much of a small solve.
     flat.__name__ = flat.__qualname__ = function.__name__
@@ -105,7 +105,7 @@ def kernel(function: Function, effort: Effort | Callable[..., Effort] = Effort.F
     @functools.wraps(function)
     def wrapper(*args: Any, **kwargs: Any) -> Any:
         chosen = effort if isinstance(effort, Effort) else effort(*args, **kwargs)
-        others, arrays = compiled(chosen)(*_split(snapshot((args, kwargs))))
+        others, arrays = compiled(chosen)(*_split(*flat_snapshot((args, kwargs))))
         return others.joined(arrays)
 
     return cast(Function, wrapper)
@@ -145,8 +145,7 @@ class _Others:
 _Split = tuple[_Others, list[Array]]
 
 
-def _split(tree: Any) -> _Split:
-    leaves, structure = jax.tree.flatten(tree)
+def _split(leaves: list[Any], structure: Any) -> _Split:
     others = tuple(None if eqx.is_array(leaf) else (leaf, type(leaf)) for leaf in leaves)
     arrays = [leaf for leaf, other in zip(leaves, others, strict=True) if other is None]
     return _Others(structure, others), arrays

@@ -7,6 +7,7 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike
 
 Tree = TypeVar("Tree")
@@ -167,7 +168,7 @@ def raise_on_failure(
 
     `messages` replaces the usual ones where the caller has a better remedy.
     """
-    if not is_traced(status, result) and (code := Status(int(jax.device_get(status)))):
+    if not is_traced(status, result) and (code := Status(int(np.asarray(status)))):
         message = context + (messages or {}).get(code, _MESSAGES[code])
         raise (ValueError if code in _BAD_INPUT else SolverError)(message)
 

@@ -78,7 +78,9 @@ def _exponential_pays(equation: Equation, grid: TimeGrid, rate: Any, columns: in
 def _leaps_pay(outlook: Outlook, columns: int) -> bool:
     """Return whether exponentials, one for each saved time, could save much on any wait."""
     equation, grid, stretches = outlook.equation, outlook.grid, outlook.stretches
-    lengths = np.bincount(stretches.segments, np.diff(stretches.nodes))[stretches.segments]
+    if series_cost(equation, stretches.radians @ stretches.resting, columns) < _WORTH_COMPILING:
+        return False
+    lengths = np.bincount(stretches.segments, stretches.lengths)[stretches.segments]
     radians = stretches.rates * np.minimum(lengths, np.diff(grid.times, prepend=grid.start).max())
     pays = exponential_cost(equation, radians) < series_cost(equation, radians, columns)
     total = stretches.radians[pays & stretches.resting].sum()

@@ -64,5 +64,7 @@ def _is_uniform(times: Array) -> bool:
     if is_traced(times):
         return False
     elapsed = times - times[0]
-    deviation = np.abs(elapsed - np.linspace(0, elapsed[-1], len(times))).max()
+    deviation = np.abs(
+        elapsed - np.arange(len(times)) * (float(elapsed[-1]) / (len(times) - 1))
+    ).max()
     return bool(deviation <= 8 * epsilon() * elapsed[-1])

@@ -18,6 +18,7 @@ from dqme.signals.pieces import edges_by_clock, pinned, prepared
 
 # The span is cut at the edges of the signals, and into this many equal parts.
 _PARTS = 32
+_FRACTIONS = np.linspace(0, 1, _PARTS + 1)
 # Past this a stepper meets its limit.
 HOPELESS_RADIANS = 1e7
 
@@ -38,14 +39,19 @@ class Stretches(NamedTuple):
     """Whether the equation is constant."""
 
     @property
+    def lengths(self) -> np.ndarray:
+        """How long each lasts."""
+        return self.nodes[1:] - self.nodes[:-1]
+
+    @property
     def signal_radians(self) -> np.ndarray:
         """The frequency times the length."""
-        return self.frequencies * np.diff(self.nodes)
+        return self.frequencies * self.lengths
 
     @property
     def radians(self) -> np.ndarray:
         """The rate times the length."""
-        return self.rates * np.diff(self.nodes)
+        return self.rates * self.lengths
 
     @property
     def segments(self) -> np.ndarray:
@@ -66,8 +72,9 @@ class Outlook:
 
     @functools.cached_property
     def _numbers(self) -> Array:
-        nodes = np.linspace(self.grid.start, self.grid.times[-1], _PARTS + 1, dtype=real_dtype())
-        return _survey(self.equation, nodes)
+        start, end = self.grid.start, self.grid.times[-1]
+        nodes = np.minimum(start + (end - start) * _FRACTIONS, end)
+        return _survey(self.equation, nodes.astype(real_dtype()))
 
     @functools.cached_property
     def stretches(self) -> Stretches:
@@ -76,7 +83,8 @@ class Outlook:
         nodes, edges = numbers[0], numbers[1, _PARTS + 1 :]
         rates, drives, slopes, decays, timescales = numbers[2:, 1:]
         # A user's function need not know its timescale, but its slopes show it.
-        frequency = slopes.sum() / drives.sum() if slopes.sum() > 0 < drives.sum() else 0
+        slope, drive = slopes.sum(), drives.sum()
+        frequency = slope / drive if 0 < drive < np.inf else 0
         resting = np.isinf(timescales)
         frequencies = np.where(resting, 0, np.maximum(1 / timescales, frequency))
         return Stretches(nodes, edges, rates, frequencies, decays, resting)

@@ -38,6 +38,10 @@ def pieces_of(outlook: Outlook, method: Method, columns: int) -> list[Piece] | N
         return None
     stretches, start = outlook.stretches, float(series_cost(equation, 0, columns))
     per_radian = series_cost(equation, 1, columns) - start
+    # Most calls are plainly short, and take hardly longer than the full estimate would.
+    most = stretches.lengths @ (stretches.rates + 100 * stretches.frequencies)
+    if factor * per_radian * (most + 20 * (len(stretches.edges) + len(grid.times))) < PIECE_TIME:
+        return None
     radians, saves = stretches.radians, np.diff(np.searchsorted(grid.times, stretches.nodes))
     leaping = stretches.resting & method.can_leap(equation)
     # A stepper that would meet its limit should say so at once.

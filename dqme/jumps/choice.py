@@ -94,7 +94,7 @@ def batch_costs(
 ) -> np.ndarray:
     """Return roughly the nanoseconds that a batch takes over each stretch."""
     n, radians = model.equation.real_size, stretches.radians
-    jumps = _JUMPS_PER_DECAY * stretches.decays * np.diff(stretches.nodes)
+    jumps = _JUMPS_PER_DECAY * stretches.decays * stretches.lengths
     segments = np.diff(
         np.searchsorted(np.sort(np.r_[grid.times, stretches.edges]), stretches.nodes)
     )

@@ -20,6 +20,9 @@ from dqme.signals.base import Elementary, Signal, Variation
 
 Tree = TypeVar("Tree")
 
+# `isinstance` takes several times as long for an abstract class, and is asked of every node.
+_is_subclass = functools.lru_cache(maxsize=1024)(issubclass)
+
 
 class Clocked(Signal, Struct):
     """An elementary signal, with the number of its set of edges and perhaps a chosen piece."""
@@ -47,8 +50,8 @@ class Clocked(Signal, Struct):
 
 def find(tree: Any, kind: Any) -> list[Any]:
     """Return the outermost objects of one kind in a pytree."""
-    leaves = jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, kind))
-    return [leaf for leaf in leaves if isinstance(leaf, kind)]
+    leaves = jax.tree.leaves(tree, is_leaf=lambda node: _is_subclass(type(node), kind))
+    return [leaf for leaf in leaves if _is_subclass(type(leaf), kind)]
 
 
 def replace(tree: Tree, kind: Any, change: Any) -> Tree:
