@@ -123,10 +123,10 @@ def effort_for(width: int, numbers: float = math.inf) -> Effort:
     return Effort.LIGHT if width <= _SHORT_VECTOR else Effort.FULL
 
 
-def effort_by_size(*args: Any, more: int = 0) -> Effort:
+def effort_by_size(*args: Any, more: int = 0, small: Effort = Effort.LEAST) -> Effort:
     """Return the effort for a few passes over the numbers in `args`, and over `more`."""
     numbers = sum(getattr(leaf, "size", 0) for leaf in jax.tree.leaves(args))
-    return Effort.LEAST if numbers + more <= _FEW_NUMBERS else Effort.FULL
+    return small if numbers + more <= _FEW_NUMBERS else Effort.FULL
 
 
 @jax.tree_util.register_static

@@ -94,6 +94,7 @@ def test_a_slightly_different_length_compiles_nothing(solve, compilations):
         assert len(compilations) <= (2 if n == 100 else 0), compilations
 
 
+@pytest.mark.slow
 def test_a_slightly_different_number_of_trajectories_compiles_nothing(compilations):
     def run(count, times):
         compilations.clear()
@@ -125,6 +126,7 @@ def test_operators_are_built_without_compiling(compilations):
     assert not compilations
 
 
+@pytest.mark.slow
 def test_exponentials_are_compiled_only_for_a_long_wait():
     pulsed = dqme.Lindblad(H + dqme.signals.Gaussian(1.0, 1.0, 0.1) * V, [JUMP])
     short, long = (dqme.evolve(pulsed, KET, [0, end]) for end in (3.0, 1e6))

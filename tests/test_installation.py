@@ -11,6 +11,8 @@ import dqme
 COUNT_COMPILATIONS = """
 import collections, sys, jax, dqme, dqme.plot
 events = collections.Counter()
+jax.numpy.ones(3) + 1  # JAX has already found that it has no cache
+dqme.keep_compiled()
 jax.monitoring.register_event_listener(lambda name, **_: events.update([name.split("/")[-1]]))
 atom = dqme.Lindblad(dqme.sigmax(), [dqme.sigmam()])
 dqme.steady_state(atom), dqme.evolve(atom, dqme.basis(2, 0), [0, 1])
@@ -46,20 +48,30 @@ for _ in range(20):
 
 
 def test_a_second_process_compiles_nothing_and_no_extra_is_loaded(tmp_path):
-    cache = {
-        "JAX_COMPILATION_CACHE_DIR": str(tmp_path),
-        "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
-    }
+    cache = {"XDG_CACHE_HOME": str(tmp_path)}
     command = [sys.executable, "-c", COUNT_COMPILATIONS]
     first, second = (
         subprocess.check_output(command, env=os.environ | cache).split() for _ in range(2)
     )
     assert int(first[1]) >= 2
     assert second == [first[1], b"0"]
+    assert any((tmp_path / "dqme").iterdir())
 
 
-def test_libraries_load_only_when_they_are_used():
-    subprocess.run([sys.executable, "-c", IMPORT_ON_USE], check=True)
+@pytest.mark.skipif(not hasattr(os, "getuid"), reason="has no such permissions")
+def test_a_folder_that_others_can_write_to_keeps_no_code(tmp_path):
+    tmp_path.chmod(0o777)
+    with pytest.raises(ValueError, match="Another user"):
+        dqme.keep_compiled(tmp_path)
+    (tmp_path / "taken").touch()
+    with pytest.raises(ValueError, match="is a file"):
+        dqme.keep_compiled(tmp_path / "taken")
+
+
+def test_libraries_load_only_when_they_are_used_and_write_no_file(tmp_path):
+    home = {"HOME": str(tmp_path), "XDG_CACHE_HOME": str(tmp_path)}
+    subprocess.run([sys.executable, "-c", IMPORT_ON_USE], check=True, env=os.environ | home)
+    assert not any(tmp_path.iterdir())
 
 
 @pytest.mark.skipif(not hasattr(os, "sched_setaffinity"), reason="cannot choose two cores")

@@ -62,6 +62,7 @@ def test_an_evolution_in_pieces_is_the_whole(pieces, compilations, capsys, metho
     assert not capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_a_ket_keeps_its_phase_between_pieces(pieces):
     shifted = H + 40 * np.eye(3)
     kets = dqme.evolve(shifted + SLICES * V, KET, TIMES, t0=0).states

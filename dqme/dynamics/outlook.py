@@ -104,7 +104,7 @@ def largest_rate(equation: Equation) -> Array:
 
 
 @kernel_with(lambda equation, _: effort_for(0, 2 * equation.real_size))
-def _survey(equation: Equation, nodes: Array) -> Array:
+def _survey(equation: Equation, nodes: Any) -> Array:
     """Return the fields of `Stretches` as the rows of one array, which is quickest to fetch."""
     equation, probe = prepared(equation), probes(equation.real_size)
     by_clock = edges_by_clock(equation)

@@ -47,7 +47,7 @@ def pieces_of(outlook: Outlook, method: Method, columns: int) -> list[Piece] | N
     # A stepper that would meet its limit should say so at once.
     if not (radians[~leaping].sum() + stretches.signal_radians.sum() < HOPELESS_RADIANS):
         return None
-    costs = factor * per_radian * radians
+    costs: Any = factor * per_radian * radians
     by_leaps = (saves + 1) * exponential_cost(equation, radians)
     costs = np.where(leaping, np.minimum(costs, by_leaps), costs)
     steps = np.diff(stretches.segments, prepend=stretches.segments[0])

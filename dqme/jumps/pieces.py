@@ -7,7 +7,6 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
 
 from dqme._compile import Effort, kernel, kernel_with
 from dqme._failure import Status
@@ -73,7 +72,7 @@ def sample_in_pieces(
 
 
 @kernel_with(Effort.LIGHT)
-def _set_out(problem: Problem, numbers: Array, capacity: int) -> Walk:
+def _set_out(problem: Problem, numbers: Any, capacity: int) -> Walk:
     return set_out(pack(problem.normalised().ket), numbers, problem.key, capacity, jnp.int32(0))
 
 

@@ -21,7 +21,7 @@ from dqme.signals.base import Elementary, Signal, Variation
 Tree = TypeVar("Tree")
 
 # `isinstance` takes several times as long for an abstract class, and is asked of every node.
-_is_subclass = functools.lru_cache(maxsize=1024)(issubclass)
+_is_subclass: Any = functools.lru_cache(maxsize=1024)(issubclass)
 
 
 class Clocked(Signal, Struct):
