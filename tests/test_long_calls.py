@@ -6,6 +6,7 @@ import jax
 import numpy as np
 import pytest
 import scipy.integrate
+import scipy.linalg
 
 import dqme
 from dqme import _progress
@@ -71,6 +72,14 @@ def test_a_ket_keeps_its_phase_between_pieces(pieces):
     np.testing.assert_allclose(kets, exact * np.exp(-40j * TIMES)[:, None], atol=1e-10)
     np.testing.assert_allclose(rho, np.outer(exact[-1], exact[-1].conj()), atol=1e-10)
     assert len(pieces) == 2
+
+
+@pytest.mark.slow
+def test_a_state_may_stop_being_hermitian_between_pieces(pieces):
+    one_sided = dqme.Superoperator(np.kron(np.eye(3), -1j * H))
+    result = dqme.evolve(one_sided, KET, [0, 9], method=dqme.methods.Taylor(leaps=False))
+    np.testing.assert_allclose(result.final_state, scipy.linalg.expm(-9j * H) @ RHO, atol=1e-10)
+    assert pieces
 
 
 @pytest.mark.slow

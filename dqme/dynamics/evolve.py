@@ -120,6 +120,7 @@ def evolve(
         return result, onward
 
     if is_plain() and (pieces := pieces_of(outlook, propagation.method, columns)):
+        physical = physical and propagation.equation.is_real  # or a later state is not
         start = space.promote(initial) if solve is _evolve_open else initial
         return _in_pieces(run, start, grid, pieces, progress)
     result, count = run(initial, grid.rounded(propagation.spare_cost))[0], len(grid.times)

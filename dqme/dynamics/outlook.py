@@ -85,7 +85,7 @@ class Outlook:
         # A user's function need not know its timescale, but its slopes show it.
         slope, drive = slopes.sum(), drives.sum()
         frequency = slope / drive if 0 < drive < np.inf else 0
-        resting = np.isinf(timescales)
+        resting, rates = np.isinf(timescales), np.where(np.isinf(rates), np.nan, rates)
         frequencies = np.where(resting, 0, np.maximum(1 / timescales, frequency))
         return Stretches(nodes, edges, rates, frequencies, decays, resting)
 

@@ -5,7 +5,7 @@ The cuts follow from an estimate of the work and never from a clock, so a call r
 
 import itertools
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 

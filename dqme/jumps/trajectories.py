@@ -26,6 +26,7 @@ from dqme.jumps.pieces import pieces_of, sample_in_pieces, spare_cost
 from dqme.jumps.unravelling import unravel
 from dqme.linalg.basics import scaled_norm
 from dqme.prepare.levels import stacks_of
+from dqme.signals.pieces import with_rounded_tables
 
 _DEFAULT_CAPACITY = 128
 # The nanoseconds that a spare trajectory is taken to cost. It never jumps.
@@ -128,7 +129,8 @@ def trajectories(
     room = rounded(count, _SPARE_TRAJECTORY)
     model = unravel(generator, ket, room, max_bytes)
     kept, batch = model.equation.kept, choose_batch(batch_size, room, model, max_bytes)
-    longer = grid.rounded(spare_cost(model, batch))
+    cost = spare_cost(model, batch)
+    model, longer = with_rounded_tables(model, cost), grid.rounded(cost)
     method = choose_method(method, model, longer, room, batch, max_bytes)
     wanted = np.asarray(count, np.int32) if count > 1 and is_plain() else None
     problem = Problem(model, ket, grid, stacks_of(measured, kept), method, as_key(key), wanted)
