@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array
 
 from dqme._failure import is_traced
-from dqme._precision import epsilon
+from dqme._precision import epsilon, integration_error
 from dqme.signals.base import Elementary, Signal, Variation
 from dqme.signals.pieces import find, prepared, replace
 from dqme.signals.shapes import Harmonic
@@ -44,7 +44,7 @@ def has_period(tree: Any, period: Array) -> Array:
     repeats = jnp.asarray(True)
     for signal in find(tree, Signal):
         first, second = jax.vmap(jax.vmap(signal.value))(jnp.stack([early, late]))
-        repeats &= ~(jnp.abs(second - first).max() > epsilon() ** 0.4 * jnp.abs(first).max())
+        repeats &= ~(jnp.abs(second - first).max() > integration_error() * jnp.abs(first).max())
     return repeats
 
 
