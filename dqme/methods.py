@@ -14,7 +14,7 @@ from dqme.stationary.newton import Newton
 
 
 class Krylov(KrylovPropagation, KrylovStationary):
-    """Krylov spaces, which need only the generator's action: the default for large systems.
+    """Krylov spaces, which need only the generator's action.
 
     It evolves constant and piecewise-constant generators, and finds steady states, spectra and
     the slowest modes. Every solve checks its true residual, and fails if that is not small.

@@ -10,9 +10,12 @@ from jaxtyping import Array
 from dqme._compile import is_plain
 from dqme._failure import is_traced
 from dqme._limits import fits
+from dqme._precision import epsilon, solver_noise
+from dqme.dynamics.eigenmodes import Eigenmodes
 from dqme.dynamics.expm import Expm
 from dqme.dynamics.floquet import Floquet
 from dqme.dynamics.grid import TimeGrid
+from dqme.dynamics.krylov import KrylovPropagation
 from dqme.dynamics.method import Method, Solution, exponential_cost, product_cost, series_cost
 from dqme.dynamics.ode import Adaptive
 from dqme.dynamics.outlook import Outlook, largest_rate
@@ -24,6 +27,8 @@ from dqme.prepare import Equation
 # Up to this many coordinates the exponential costs too little for a choice to pay.
 _SMALL_SIZE = 40
 _LARGEST_EXPONENTIAL = 4096
+# Up to this many levels it is also as quick as the eigenvectors of a closed system.
+_FEW_LEVELS = 64
 # Exponentials in a series are compiled only if they could save this many nanoseconds.
 _WORTH_COMPILING = 5e5
 
@@ -40,9 +45,12 @@ class Cheapest(Method):
 
         # Reverse mode would otherwise clear room for the squarings even when they are not run.
         by_exponential = jax.checkpoint(lambda: run(Expm()))
-        pays = batch_any(
-            _exponential_pays(equation, grid, largest_rate(equation.ready()), x.shape[1])
+        radians, columns = (
+            largest_rate(equation.ready()) * (grid.times[-1] - grid.start),
+            x.shape[1],
         )
+        cost = _exponential_cost(equation, grid, radians, columns)
+        pays = batch_any(cost < series_cost(equation, radians, columns))
         return jax.lax.cond(pays, by_exponential, lambda: run(Taylor(leaps=False)))
 
 
@@ -50,13 +58,12 @@ def default_method(outlook: Outlook, columns: int, max_bytes: float) -> Method:
     """Return the quickest method for so many columns. A plain call gets no branch to spare."""
     equation, grid, size = outlook.equation, outlook.grid, outlook.equation.size
     has_matrix = size <= _LARGEST_EXPONENTIAL and fits((size, size), max_bytes)
-    if equation.is_constant and has_matrix:
-        if size <= max(_SMALL_SIZE, 2 * columns):
+    if equation.is_constant:
+        if has_matrix and size <= max(_SMALL_SIZE, 2 * columns):
             return Expm()
-        if not outlook.is_concrete:
-            return Cheapest()
-        pays = _exponential_pays(equation, grid, outlook.stretches.rates[0], columns)
-        return Expm() if pays else Taylor(leaps=False)
+        if (has_matrix or is_plain()) and outlook.is_concrete:
+            return _quickest_constant(outlook, columns, has_matrix)
+        return Cheapest() if has_matrix else Taylor()
     if equation.period is not None and has_matrix and _powers_pay(equation, grid, columns):
         return Floquet(equation.period)
     if not equation.is_affine:
@@ -66,13 +73,33 @@ def default_method(outlook: Outlook, columns: int, max_bytes: float) -> Method:
     return Taylor()
 
 
-def _exponential_pays(equation: Equation, grid: TimeGrid, rate: Any, columns: int) -> Array:
-    xp, radians = namespace(rate), rate * (grid.times[-1] - grid.start)
+def _quickest_constant(outlook: Outlook, columns: int, has_matrix: bool) -> Method:
+    equation, grid, stretches = outlook.equation, outlook.grid, outlook.stretches
+    radians, n, saved = stretches.radians.sum(), equation.size, columns * len(grid.times)
+    costs: list[tuple[Any, Method]] = [
+        (series_cost(equation, radians, columns), Taylor(leaps=False))
+    ]
+    if has_matrix:
+        costs.append((_exponential_cost(equation, grid, radians, columns), Expm()))
+    # These two hand their derivatives to the others, so only a plain call gains from them.
+    if is_plain() and stretches.decays[0] > stretches.rates[0] / 5:
+        # Where decay is the fastest motion, a Krylov space takes far longer steps than a series.
+        small_matrices = 1e4 * radians * columns + 2.5e5 * saved
+        by_spaces = series_cost(equation, radians / 3, columns) + small_matrices
+        costs.append((by_spaces, KrylovPropagation()))
+    # The rounding of the largest energy enters every phase.
+    is_accurate = radians * epsilon() < solver_noise()
+    if is_plain() and has_matrix and equation.is_unitary and is_accurate and n > _FEW_LEVELS:
+        costs.append((n * n * (2.5 * n + saved), Eigenmodes()))
+    return min(costs, key=lambda option: option[0])[1]
+
+
+def _exponential_cost(equation: Equation, grid: TimeGrid, radians: Any, columns: int) -> Any:
+    xp = namespace(radians)
     # Equal steps take one product with the states for each time, and others one for each doubling.
     products = len(grid.times) * columns * (3 if grid.uniform else xp.log2(2 + radians))
     saving = xp.minimum(products / equation.size, 6 if grid.uniform else np.inf)
-    by_exponential = exponential_cost(equation, radians) + saving * product_cost(equation)
-    return by_exponential < series_cost(equation, radians, columns)
+    return exponential_cost(equation, radians) + saving * product_cost(equation)
 
 
 def _leaps_pay(outlook: Outlook, columns: int) -> bool:

@@ -151,3 +151,21 @@ def test_a_closed_lindblad_equation_still_gives_density_matrices():
     close(result.states[1], rho)
     close(result.final_state, rho)
     close(result.expects[0], np.trace(h @ h @ rho))
+
+
+def test_a_fast_decay_goes_to_krylov_spaces_and_fills_the_cavity_as_it_should():
+    a, times = dqme.destroy(40), np.linspace(0, 4, 5)
+    cavity = dqme.Lindblad(0.3 * a.T @ a + 5 * (a + a.T), [a], [30.0])
+    result = dqme.evolve(cavity, dqme.basis(40, 0), times, [a])
+    assert isinstance(methods.Krylov(), type(result.method))
+    close(result.expects[0], -5j * np.expm1(-(15 + 0.3j) * times) / -(15 + 0.3j))
+
+
+@pytest.mark.parametrize("part", [np.real, np.asarray])
+@pytest.mark.parametrize("times", [np.linspace(1, 60, 53), np.geomspace(1, 60, 53)])
+def test_a_closed_system_goes_by_its_energies(part, times):
+    H, ket = part(models.hermitian(90, 0)), models.ket(90, 1)
+    result = dqme.evolve(H, ket, times, t0=0.5)
+    assert isinstance(result.method, methods.Eigenmodes)
+    for i in (0, 8, 51, 52):
+        close(result.states[i], scipy.linalg.expm(-1j * (times[i] - 0.5) * H) @ ket)
