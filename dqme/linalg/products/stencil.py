@@ -64,7 +64,8 @@ class Stencil(eqx.Module):
             overlap = weighted_sum(ys, (read(start, len(left)) for _, read in copies))
             return overlap @ right, left @ overlap
 
-        return Stencil(*jax.lax.map(contract, (copies[0][0], self.left, self.right)), self.shifts)
+        left, right = jax.lax.map(contract, (copies[0][0], self.left, self.right))
+        return Stencil(left, right, self.shifts)
 
 
 class _Slot(enum.IntEnum):
