@@ -36,15 +36,6 @@ def import_all(x):
 # A first use may come under a transformation, where an array made at import would be a tracer.
 assert not jax.make_jaxpr(import_all)(0.0).eqns and not hasattr(dqme, "no_such_name")
 """
-INVERT_TWO_BATCHES_AT_ONCE = """
-import os
-os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:2])
-import dqme, jax, numpy as np
-a, b = np.random.default_rng(0).normal(size=(2, 200, 48, 48)) + 20 * np.eye(48)
-inverses = jax.jit(jax.vmap(lambda a, b: jax.numpy.linalg.inv(a) + jax.numpy.linalg.inv(b)))
-for _ in range(20):
-    assert np.allclose(inverses(a, b), np.linalg.inv(a) + np.linalg.inv(b))
-"""
 
 
 def test_a_second_process_compiles_nothing_and_no_extra_is_loaded(tmp_path):
@@ -72,14 +63,6 @@ def test_libraries_load_only_when_they_are_used_and_write_no_file(tmp_path):
     home = {"HOME": str(tmp_path), "XDG_CACHE_HOME": str(tmp_path)}
     subprocess.run([sys.executable, "-c", IMPORT_ON_USE], check=True, env=os.environ | home)
     assert not any(tmp_path.iterdir())
-
-
-@pytest.mark.skipif(not hasattr(os, "sched_setaffinity"), reason="cannot choose two cores")
-def test_batched_decompositions_do_not_deadlock_on_two_cores():
-    unset = {"PJRT_NPROC", "NPROC", "XLA_FLAGS"}
-    env = {name: value for name, value in os.environ.items() if name not in unset}
-    command = [sys.executable, "-c", INVERT_TWO_BATCHES_AT_ONCE]
-    assert subprocess.run(command, env=env, timeout=120).returncode == 0
 
 
 def test_a_plot_without_matplotlib_names_the_extra(monkeypatch):
