@@ -2,7 +2,7 @@
 
 import contextlib
 import hashlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -76,6 +76,17 @@ class Devices:
         self.broadcast(message)
         if text := message.tobytes().rstrip(b"\0"):
             raise (ValueError if text[:1] == b"V" else OSError)(text[1:].decode(errors="ignore"))
+
+
+def on_each_device(work: Callable, split: NamedSharding | None, axis: int = 0) -> Callable:
+    """Let each device do `work(shared, points)` for its own points: the `axis` of each result.
+
+    Left to split the work itself, the compiler makes the devices agree at every step of a solver.
+    """
+    if split is None:
+        return work
+    inputs, results = (PartitionSpec(), split.spec), PartitionSpec(*[None] * axis, *split.spec)
+    return jax.shard_map(work, mesh=split.mesh, in_specs=inputs, out_specs=results, check_vma=False)
 
 
 def _as_devices(devices: Any) -> list[Any]:

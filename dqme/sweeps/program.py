@@ -10,7 +10,7 @@ from jax.sharding import NamedSharding
 from jaxtyping import Array
 
 from dqme._tracing import Traced, content
-from dqme.sweeps.devices import Devices
+from dqme.sweeps.devices import Devices, on_each_device
 from dqme.sweeps.grid import Grid
 from dqme.sweeps.point import PointFunction
 
@@ -21,7 +21,7 @@ class BatchProgram:
     def __init__(self, function: PointFunction, grid: Grid, devices: Devices, size: int):
         self.size, self._grid, self._devices = size, grid, devices
         self._function = jax.tree.map(lambda x: devices.place(x, devices.whole), function.traced)
-        self._batch = _batch(devices.whole if devices.distributed else devices.split)
+        self._batch = _batch(devices.split, devices.whole if devices.distributed else devices.split)
 
     def __call__(self, indices: np.ndarray) -> list[np.ndarray]:
         """Return each leaf of the result, with one row for each of these points."""
@@ -33,11 +33,13 @@ class BatchProgram:
 
 
 @functools.cache
-def _batch(output: NamedSharding | None) -> Callable[[Traced, list[Array]], list[Array]]:
+def _batch(
+    split: NamedSharding | None, output: NamedSharding | None
+) -> Callable[[Traced, list[Array]], list[Array]]:
     def sweep_batch(function: Traced, points: list[Array]) -> list[Array]:
         return jax.vmap(function)(*points)
 
-    return jax.jit(sweep_batch, out_shardings=output)
+    return jax.jit(on_each_device(sweep_batch, split), out_shardings=output)
 
 
 def fingerprint(function: PointFunction) -> str | None:

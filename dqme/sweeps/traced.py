@@ -7,27 +7,32 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from dqme.sweeps.devices import Devices
+from dqme._tracing import Traced
+from dqme.sweeps.devices import Devices, on_each_device
 from dqme.sweeps.grid import Grid
 from dqme.sweeps.point import PointFunction
 
 
 def run_traced(function: PointFunction, grid: Grid, devices: Devices, size: int) -> list[Array]:
     """Return each leaf of the result, with one row for each point."""
+    count = math.ceil(grid.size / size)
 
-    # Reverse mode computes each batch again, and so stores the intermediate values of only one.
-    @functools.partial(jax.checkpoint, prevent_cse=False)
-    def batch(start: Array) -> list[Array]:
-        indices = jnp.minimum(start + jnp.arange(size), grid.size - 1)
-        if devices.split is not None:
-            indices = jax.lax.with_sharding_constraint(indices, devices.split)
-        pairs = zip(grid.axes, jnp.unravel_index(indices, grid.shape), strict=True)
-        return jax.vmap(function.traced)(*(jnp.asarray(axis)[position] for axis, position in pairs))
+    def batches(shared: tuple[Traced, list[Array]], offsets: Array) -> list[Array]:
+        # Reverse mode computes each batch again, and so stores the intermediate values of only one.
+        @functools.partial(jax.checkpoint, prevent_cse=False)
+        def batch(start: Array) -> list[Array]:
+            at_point, axes = shared
+            positions = jnp.unravel_index(jnp.minimum(start + offsets, grid.size - 1), grid.shape)
+            return jax.vmap(at_point)(*(axis[i] for axis, i in zip(axes, positions, strict=True)))
+
+        return jax.lax.map(batch, size * jnp.arange(count))
 
     @jax.jit
     def scan() -> list[Array]:
-        count = math.ceil(grid.size / size)
-        stacks = jax.lax.map(batch, size * jnp.arange(count))
+        shared = function.traced, list(map(jnp.asarray, grid.axes))
+        stacks = on_each_device(batches, devices.split, axis=1)(shared, jnp.arange(size))
+        if devices.whole is not None:
+            stacks = jax.lax.with_sharding_constraint(stacks, devices.whole)
         columns = [stack.reshape(count * size, *stack.shape[2:]) for stack in stacks]
         return [
             _drop_padding(rows, grid.size)

@@ -33,19 +33,15 @@ def close(a, b):
 
 SHARDED_THEN_KILLED = """
 jax.config.update("jax_num_cpu_devices", 3)
-devices, shards, key = jax.devices(), [], jax.random.key(0)
+devices, key = jax.devices(), jax.random.key(0)
 
-def watched(x, n):
-    y = function(x, n) + 0 * jax.random.normal(key)
-    jax.debug.inspect_array_sharding(y, callback=lambda s: shards.append(s.shard_shape((6,))))
-    return y
+def keyed(x, n):
+    return function(x, n) + 0 * jax.random.normal(key)
 
-close(dqme.sweep(watched, GRID, batch_size=5, devices=devices), WANTED)
-assert set(shards) == {(2,)}, shards
-shards.clear()
-total = lambda x: dqme.sweep(watched, {"x": x, "n": N}, batch_size=5, devices=devices).sum()
+close(dqme.sweep(keyed, GRID, batch_size=5, devices=devices), WANTED)
+total = lambda x: dqme.sweep(keyed, {"x": x, "n": N}, batch_size=5, devices=devices).sum()
 close(jax.grad(total)(X), np.cos(X[:, None] + N).sum(axis=1))
-assert set(shards) == {(2,)}, shards
+close(jax.hessian(total)(X), -np.diag(WANTED.sum(axis=1)))
 for chosen in (devices[1:], devices[:2]):
     close(dqme.sweep(function, GRID, batch_size=6, devices=chosen), WANTED)
 
@@ -57,6 +53,43 @@ def replace(source, target, replace=os.replace):
 
 os.replace = replace
 dqme.sweep(function, GRID, batch_size=6, devices=devices, checkpoint=folder)
+"""
+
+COLLECTIVES = r"""
+import re
+from dqme.sweeps import program
+jax.config.update("jax_num_cpu_devices", 2)
+
+def driven(x, frequency):
+    H = dqme.signals.Harmonic(x, frequency) * dqme.sigmax()
+    return dqme.evolve(H, dqme.basis(2, 0), [0, 2]).final_state[1].imag
+
+def exact(frequency):
+    return -jnp.sin(X * jnp.sin(2 * frequency) / frequency)
+
+def checked(function, collectives):
+    def call(*arguments):
+        compiled = function.lower(*arguments).compile()
+        text = compiled.as_text()
+        names = r" (all-[a-z-]+|collective-[a-z-]+|reduce-scatter)\(.*"
+        assert sorted(re.findall(names, text)) == collectives, re.findall(names, text)
+        assert len(re.findall(names, text[text.index("\nENTRY") :])) == len(collectives)
+        # Each device holds three points of a batch, as complex kets.
+        assert "c128[3,2" in text and "c128[6,2" not in text
+        return compiled(*arguments)
+
+    return call
+
+def sweep(frequency):
+    return dqme.sweep(lambda x: driven(x, frequency), {"x": X}, batch_size=6, devices=jax.devices())
+
+program._batch = lambda *shardings, batch=program._batch: checked(batch(*shardings), [])
+np.testing.assert_allclose(sweep(1.2), exact(1.2), atol=1e-7)
+
+# The results are gathered, and the gradient is summed, once and outside all loops.
+ours, theirs = (jax.value_and_grad(lambda w, f=f: jnp.sum(f(w) ** 2)) for f in (sweep, exact))
+found = checked(jax.jit(ours), ["all-gather", "all-reduce"])(1.2)
+np.testing.assert_allclose(found, theirs(1.2), atol=1e-6)
 """
 
 HOST = """
@@ -139,6 +172,12 @@ def test_a_sweep_killed_on_three_devices_resumes_on_one(tmp_path):
     assert all(file.stat().st_mtime_ns == time for file, time in kept.items())
     new = {file.name for file in tmp_path.iterdir() if file not in kept}
     assert new == {"sweep.json", "000000000012-000000000021.batch"}
+
+
+@pytest.mark.slow
+def test_devices_meet_only_at_the_end_of_a_sweep(tmp_path):
+    codes, errors = run(COLLECTIVES, [tmp_path])
+    assert codes == [0], errors
 
 
 @pytest.mark.slow
