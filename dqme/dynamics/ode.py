@@ -165,7 +165,8 @@ class ODE(Method):
         )
         longest = jnp.where(segment.length > 0, longest / length, 1)
 
-        term, solver, y = diffrax.ODETerm(slope), self.ready_solver(), equation.to_real(carry.x)
+        term, y = diffrax.ODETerm(slope), equation.to_real(carry.x)
+        solver = self.ready_solver(setting.differentiable)
         adaptive = isinstance(solver, diffrax.AbstractAdaptiveSolver)
 
         def unfinished(now: _Progress) -> Array:
@@ -222,16 +223,16 @@ class ODE(Method):
         ratios = magnitude(error) / allowed
         return jnp.where(jnp.isfinite(ratios).all(axis=0), ratios.max(axis=0), jnp.inf)
 
-    def ready_solver(self) -> "diffrax.AbstractSolver":
+    def ready_solver(self, differentiable: bool) -> "diffrax.AbstractSolver":
         """Fill in the options that `diffeqsolve` would."""
         import diffrax
         import optimistix as optx
 
         solver = self.solver
-        if getattr(solver, "scan_kind", "") is None:  # the one kind with both modes
-            solver = eqx.tree_at(
-                lambda s: s.scan_kind, solver, "bounded", is_leaf=lambda x: x is None
-            )
+        if getattr(solver, "scan_kind", "") is None:
+            # Only the bounded loop over the stages has both modes, and it branches at each.
+            kind = "bounded" if differentiable else "lax"
+            solver = eqx.tree_at(lambda s: s.scan_kind, solver, kind, is_leaf=lambda x: x is None)
         if isinstance(solver, diffrax.AbstractImplicitSolver):
             finder = solver.root_finder
             if not eqx.is_array_like(finder.rtol):

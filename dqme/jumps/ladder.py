@@ -11,13 +11,16 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from dqme._compile import full_precision
 from dqme._failure import Status, nan_unless, unless
+from dqme._rules import custom_jvp
 from dqme.jumps.stepper import Stepper, Stride, Walkers
 from dqme.jumps.unravelling import Unravelling, norms_squared
 from dqme.linalg.basics import spectral_bound
 from dqme.linalg.exponentials.squaring import count_doublings, series_increment
 from dqme.linalg.exponentials.taylor import Series
 from dqme.linalg.exponentials.taylor_sums import sum_with_derivatives, summed
+from dqme.linalg.loops import rows_at, with_rows
 from dqme.linalg.products.forms import Dense
 from dqme.prepare.equation import Operators
 
@@ -49,12 +52,7 @@ class Ladder(Stepper):
         self.status = unless(~too_long, Status.STEP_LIMIT)
         # No walker takes a rung of NaN, so each goes on to a stride, which reports the failure.
         self.finest = exponent * nan_unless(~too_long, jnp.ldexp(1.0, -top))
-
-        def climb(rung: Array, j: Array) -> tuple[Array, Array]:
-            longer = jax.lax.cond(j < top, lambda e: 2 * e + e @ e, lambda e: e, rung)
-            return longer, rung
-
-        self.whole, rungs = jax.lax.scan(climb, series_increment(self.finest), jnp.arange(RUNGS))
+        self.whole, rungs = _climb(series_increment(self.finest), top)
         self.rungs = jnp.split(rungs, [_USUAL_RUNGS])
 
     def shortcut(self, walkers: Walkers) -> Walkers:
@@ -63,14 +61,14 @@ class Ladder(Stepper):
         return walkers._replace(rows=rows, remaining=remaining)
 
     def stride(self, walkers: Walkers) -> Stride:
-        rows, remaining = self._descend(walkers.rows, walkers.remaining, walkers.threshold)
+        rows, remaining = self._search((walkers.rows, walkers.remaining), walkers.threshold)
         span = jnp.minimum(remaining, jnp.ldexp(1.0, -self.top))
         curve = functools.partial(summed, self._series(rows, span)[1], 0, ORDER)
         walkers = walkers._replace(rows=rows, remaining=remaining)
         return Stride(walkers, span, curve(jnp.ones_like(span)), curve, self.status)
 
     def retrace(self, rows: Array, remaining: Array, span: Array) -> Array:
-        rows, rest = self._descend(rows, span, None)
+        rows, rest = self._descend(rows, span)
         series, terms = self._series(rows, rest)
         return sum_with_derivatives(series, rows, jnp.ones_like(rest), terms, ORDER)
 
@@ -80,12 +78,26 @@ class Ladder(Stepper):
         fixed, rows = jax.lax.stop_gradient((series, rows))
         return series, fixed.extended(fixed.begun(rows, ORDER), 0, ORDER)
 
-    def _descend(self, rows: Array, room: Array, threshold: Array | None) -> tuple[Array, Array]:
-        """Take each rung that fits in what is left of the `room`, and leaves ‖ψ‖² high enough."""
+    def _search(self, now: Any, threshold: Array) -> tuple[Array, Array]:
+        """Take each rung that fits in the room that is left, and leaves ‖ψ‖² high enough."""
+
+        def over(first: int, rungs: Array, now: Any) -> Any:
+            count = jnp.clip(self.top + 1 - first, 0, len(rungs))
+
+            def step(i: Array, now: Any) -> Any:
+                j = count - 1 - i
+                return self._try(now, rows_at(rungs, j, 1)[0], first + j, threshold)
+
+            return jax.lax.fori_loop(0, count, step, now)
+
+        return over(0, self.rungs[0], over(_USUAL_RUNGS, self.rungs[1], now))
+
+    def _descend(self, rows: Array, room: Array) -> tuple[Array, Array]:
+        """Take each rung that fits, in loops that reverse mode can pass."""
 
         def step(now: Any, rung: tuple[Array, Array]) -> tuple[Any, None]:
             exists = rung[1] <= self.top
-            return jax.lax.cond(exists, lambda: self._try(now, *rung, threshold), lambda: now), None
+            return jax.lax.cond(exists, lambda: self._try(now, *rung, None), lambda: now), None
 
         def over(first: int, rungs: Array, now: Any) -> Any:
             return jax.lax.scan(step, now, (rungs, first + jnp.arange(len(rungs))), reverse=True)[0]
@@ -100,3 +112,27 @@ class Ladder(Stepper):
         later = rows + rows @ rung
         taken = (span <= room) & (threshold is None or norms_squared(later) > threshold)
         return jnp.where(taken[:, None], later, rows), room - jnp.where(taken, span, 0)
+
+
+def _doubled(rung: Array) -> Array:
+    return 2 * rung + rung @ rung
+
+
+@custom_jvp
+def _climb(lowest: Array, top: Array) -> tuple[Array, Array]:
+    """Return the rung number `top`, and a stack that starts with all those up to it."""
+
+    def step(j: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        rung = _doubled(state[0])
+        return rung, with_rows(state[1], j + 1, rung[None])
+
+    return jax.lax.fori_loop(0, top, step, (lowest, jnp.tile(lowest, (RUNGS, 1, 1))))
+
+
+@_climb.defjvp
+@full_precision
+def _climb_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple:
+    def step(rung: Array, j: Array) -> tuple[Array, Array]:
+        return jax.lax.cond(j < primals[1], _doubled, lambda same: same, rung), rung
+
+    return jax.jvp(lambda x: jax.lax.scan(step, x, jnp.arange(RUNGS)), primals[:1], tangents[:1])

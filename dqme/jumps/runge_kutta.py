@@ -1,5 +1,6 @@
 """Adaptive steps by an explicit Diffrax solver, whose interpolant finds the jumps."""
 
+import functools
 from typing import Any
 
 import jax
@@ -34,13 +35,18 @@ class RungeKutta(Stepper):
         return self._judged(trial, span, ratio, solver.order(None))
 
     def retrace(self, rows: Array, remaining: Array, span: Array) -> Array:
-        return jax.vmap(self._step)(rows, remaining, span)[0]
+        return jax.vmap(functools.partial(self._step, differentiable=True))(rows, remaining, span)[
+            0
+        ]
 
-    def _step(self, row: Array, remaining: Array, span: Array) -> tuple[Any, ...]:
+    def _step(
+        self, row: Array, remaining: Array, span: Array, differentiable: bool = False
+    ) -> tuple[Any, ...]:
         import diffrax
 
         def slope(s: Any, row: Array, _: None) -> Array:
             return span * self.length * self.model.drift(self.time(remaining - s * span), row)
 
-        solver, step = self.method.ready_solver(), (diffrax.ODETerm(slope), 0.0, 1.0, row, None)
+        solver = self.method.ready_solver(differentiable)
+        step = diffrax.ODETerm(slope), 0.0, 1.0, row, None
         return solver.step(*step, solver.init(*step), False)[:3]

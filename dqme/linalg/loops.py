@@ -2,16 +2,23 @@
 
 `lax.while_loop` has no reverse mode, and Equinox's checkpointed loop has no forward mode. Its
 bounded loop has both, but masks every carried array for each batch element; here the condition
-is shared by the batch, so a skipped step costs nothing under `vmap` either.
+is shared by the batch, so a skipped step costs nothing under `vmap` either. Only derivatives run
+the bounded loop, since on a GPU each of its branches waits for the host.
 """
 
+import functools
+import math
 from collections.abc import Callable
 from typing import Any, TypeVar
 
+import equinox as eqx
 import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array
+
+from dqme._compile import full_precision
+from dqme._rules import filter_custom_jvp
 
 Carry = TypeVar("Carry")
 
@@ -49,10 +56,33 @@ def bounded_while(
     `step` must leave a finished element's answer as it is. Reverse mode stores `sum(levels)`
     carries and repeats the forward pass once for each level.
     """
+    carry = jax.tree.map(jnp.asarray, carry)
+    closed = (eqx.filter_closure_convert(f, carry) for f in (unfinished, step))
+    return _while(*closed, carry, levels=levels)
+
+
+@filter_custom_jvp
+def _while(unfinished: Callable, step: Callable, carry: Carry, *, levels: tuple[int, ...]) -> Carry:
+    return jax.lax.while_loop(
+        lambda state: (state[0] < math.prod(levels)) & batch_any(unfinished(state[1])),
+        lambda state: (state[0] + 1, step(state[1])),
+        (0, carry),
+    )[1]
+
+
+@_while.def_jvp
+@full_precision
+def _while_jvp(primals: tuple, tangents: tuple, *, levels: tuple[int, ...]) -> tuple:
+    return eqx.filter_jvp(functools.partial(_nested_scans, levels=levels), primals, tangents)
+
+
+def _nested_scans(
+    unfinished: Callable, step: Callable, carry: Carry, levels: tuple[int, ...]
+) -> Carry:
     length, *inner = levels
 
     def block(carry: Carry) -> Carry:
-        return bounded_while(unfinished, step, carry, tuple(inner)) if inner else step(carry)
+        return _nested_scans(unfinished, step, carry, tuple(inner)) if inner else step(carry)
 
     def maybe_block(carry: Carry, _: None) -> tuple[Carry, None]:
         return run_if(unfinished(carry), block, lambda same: same, carry), None

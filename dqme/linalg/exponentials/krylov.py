@@ -102,18 +102,25 @@ def _longest_step(small: Array, wanted: Array, tolerance: Array) -> Array:
     # The first strides are short, for a small space or a tight tolerance.
     stride = stride * jnp.minimum(tolerance ** (1 / (len(small) - 1)), 1 / 8)
 
-    def advance(state: tuple) -> tuple:
-        count, t, stride, rung, y, error, _ = state
-        change = rung @ y
-        error += jnp.abs(change[-1])
-        ok = (error <= tolerance) & (length(y + change) <= _LARGEST_COEFFICIENTS)
+    def unfinished(walk: tuple) -> Array:
+        return walk[-1] & (walk[1] < wanted)
+
+    def eight_strides(state: tuple) -> tuple:
+        stride, rung, walk = state
+
+        def advance(walk: tuple) -> tuple:
+            count, t, y, error, _ = walk
+            change = rung @ y
+            error += jnp.abs(change[-1])
+            ok = (error <= tolerance) & (length(y + change) <= _LARGEST_COEFFICIENTS)
+            return count + 1, t + jnp.where(ok | (count == 0), stride, 0), y + change, error, ok
+
+        last = walk[0] + 8
+        walk = jax.lax.while_loop(lambda walk: unfinished(walk) & (walk[0] < last), advance, walk)
         # Doubling every eighth stride finds the end to within an eighth.
-        double = count % 8 == 7
-        longer = jax.lax.cond(double, lambda: doubled(rung, project_nothing), lambda: rung)
-        t += jnp.where(ok | (count == 0), stride, 0)
-        return count + 1, t, stride * (1 + double), longer, y + change, error, ok
+        return 2 * stride, doubled(rung, project_nothing), walk
 
     zero, y = jnp.zeros_like(stride), jnp.zeros_like(small[0]).at[0].set(1)
-    start = (0, zero, stride, series_increment(small * stride), y, zero, jnp.asarray(True))
-    t = jax.lax.while_loop(lambda s: s[-1] & (s[1] < wanted), advance, start)[1]
+    start = stride, series_increment(small * stride), (0, zero, y, zero, jnp.asarray(True))
+    t = jax.lax.while_loop(lambda state: unfinished(state[2]), eight_strides, start)[2][1]
     return jnp.where(jnp.isfinite(small).all(), t, jnp.nan)
