@@ -14,6 +14,7 @@ from jax.extend.core import get_opaque_trace_state
 from jaxtyping import Array
 
 from dqme._closure import flat_snapshot
+from dqme._precision import check_platform
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -104,6 +105,7 @@ def kernel(function: Function, effort: Effort | Callable[..., Effort] = Effort.F
 
     @functools.wraps(function)
     def wrapper(*args: Any, **kwargs: Any) -> Any:
+        check_platform()
         chosen = effort if isinstance(effort, Effort) else effort(*args, **kwargs)
         others, arrays = compiled(chosen)(*_split(*flat_snapshot((args, kwargs))))
         return others.joined(arrays)
