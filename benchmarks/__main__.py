@@ -15,6 +15,12 @@ from benchmarks import workloads
 
 NAMES = [module.name for module in pkgutil.iter_modules(workloads.__path__)]
 SETS = ["everyday", "held_out", "first_answers"]
+# Asked in another process, because the first to open an accelerator takes it or its memory.
+DEVICE = """
+import dqme, jax
+device, precision = jax.devices()[0], "double" if jax.config.jax_enable_x64 else "single"
+print(f"{device} ({device.device_kind}), version {jax.__version__}, in {precision} precision")
+"""
 
 
 def main():
@@ -32,7 +38,9 @@ def main():
             workload = importlib.import_module(f"benchmarks.workloads.{name}")
             workload.run(*filter(None, jobs.split(",")))
         return 0
-    print(f"{platform.machine()}, {os.cpu_count()} cores, double precision, warm, best of several")
+    device = subprocess.check_output([sys.executable, "-c", DEVICE], text=True).strip()
+    print(f"JAX runs on {device}.")
+    print(f"QuTiP runs on {platform.machine()}, {os.cpu_count()} cores. Warm, best of several.")
     print("Each side runs with 1 BLAS thread and with all, and keeps its better time.", flush=True)
     commands = ([sys.executable, "-m", "benchmarks", "--here", n] for n in arguments.names or NAMES)
     return max(subprocess.run(command, check=False).returncode for command in commands)
