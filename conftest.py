@@ -2,7 +2,6 @@
 
 import gc
 import os
-from functools import partial
 from importlib.metadata import version
 from pathlib import Path
 
@@ -48,17 +47,5 @@ def _release_compiled_code():
         gc.collect()
 
 
-def _call_with_room(function):
-    return function()
-
-
-# CPython maps a block for its frames each time that a call crosses the end of the last one, and
-# unmaps it on return, which tracing does all the time. A frame of just over 1 MB gets a block of
-# 2 MB, whose other half holds all the frames below it.
-_call_with_room.__code__ = _call_with_room.__code__.replace(co_stacksize=2**17)
-
-
-def pytest_collection_finish(session):
-    for item in session.items:
-        item.runtest = partial(_call_with_room, item.runtest)
+def pytest_collection_finish():
     gc.freeze()  # What is imported by now stays, so the collector need not walk it.
