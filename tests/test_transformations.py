@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 
 from tests.models import close
-from tests.transformed import FUNCTIONS
+from tests.transformed import FUNCTIONS, lowered
 
 STEP = 5e-3
 # The Lamb shift's mesh changes from point to point, by which a shorter step would be swamped.
@@ -57,11 +57,21 @@ def test_transformations_match_finite_differences(name):
     close(jax.jit(jax.jacfwd(f))(origin), reverse, 1e-7 if name == "ODE" else 1e-9)
     close(hessian, curvature / step**2, 1e-5, 1e-5)
 
-    module = jax.export.export(jax.jit(jax.grad(f)), platforms=["cuda", "tpu"])(
-        origin
-    ).mlir_module()
-    products = [line for line in module.splitlines() if "stablehlo.dot_general" in line]
-    assert all("HIGHEST" in line for line in products)
+    check_single_precision(f, value, reverse)
+
+
+def check_single_precision(f, *in_double):
+    """Run the value and the gradient in the precision of a TPU, and lower them for accelerators."""
+    both = jax.value_and_grad(f)
+    with jax.enable_x64(False):
+        for single, double in zip(jax.jit(both)(np.zeros(2)), in_double, strict=True):
+            assert single.dtype == np.float32
+            close(single, double, 1e-4, 1e-3)
+        for platform in ("cuda", "tpu"):
+            module = lowered(both, platform)
+            assert "f64" not in module
+            products = [line for line in module.splitlines() if "stablehlo.dot_general" in line]
+            assert all("HIGHEST" in line for line in products)
 
 
 def test_single_precision():

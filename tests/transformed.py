@@ -15,8 +15,12 @@ H, JUMPS, RATES = models.model(3)
 V, W, OP = models.hermitian(3, 1), models.hermitian(3, 2), models.matrix(3, 3)
 RHO, SIGMA, KET = models.state(3, 4), models.state(3, 5), models.ket(3, 6)
 DEGENERATE = models.rotate(models.unitary(3, 7), np.diag([0.25, 0.25, 0.5]))
-KRYLOV = methods.Krylov()
 TIMES = np.linspace(0, 2, 24)
+
+
+def lowered(function, platform):
+    """Return the text of the program for a platform, which need not be there."""
+    return jax.jit(function).trace(np.zeros(2)).lower(lowering_platforms=(platform,)).as_text()
 
 
 def moved(base, p):
@@ -80,6 +84,10 @@ def driven(p):
 def humming(p):
     """Return a drive with edges and a smooth part. `driven` has the other kinds of signal."""
     return pulsed(p) + signals.Harmonic(1 + p[1], 2 + p[0], p[1]) * V
+
+
+def tight_ode():
+    return methods.ODE(rtol=1e-11 if jax.config.jax_enable_x64 else None, max_steps=1000)
 
 
 def final_state(generator, p, method=None):
@@ -152,9 +160,7 @@ FUNCTIONS = {
     ),
     "Taylor": lambda p: final_state(dqme.Lindblad(pulsed(p), JUMPS), p),
     "smooth default": lambda p: final_state(driven(p), p),
-    "ODE": lambda p: final_state(
-        dqme.Lindblad(humming(p), JUMPS, RATES + p), p, methods.ODE(rtol=1e-11, max_steps=1000)
-    ),
+    "ODE": lambda p: final_state(dqme.Lindblad(humming(p), JUMPS, RATES + p), p, tight_ode()),
     "Magnus": lambda p: final_state(humming(p), p, methods.Magnus(3)),
     "Trotter": lambda p: final_state(lindblad(p) + dqme.Lindblad(W), p, methods.Trotter(3)),
     "Eigenmodes": lambda p: final_state(lindblad(p), p, methods.Eigenmodes()),
@@ -215,10 +221,10 @@ FUNCTIONS = {
     "FloquetMarkov": floquet_markov,
     "Krylov and sparse": lambda p: (
         dqme.evolve(
-            sparse_ladder(p), np.eye(21)[1], [0, 0.3 + 0.1 * p[1]], method=KRYLOV
+            sparse_ladder(p), np.eye(21)[1], [0, 0.3 + 0.1 * p[1]], method=methods.Krylov()
         ).final_state
     ),
-    "Krylov, steady_state": lambda p: dqme.steady_state(lindblad(p), method=KRYLOV),
+    "Krylov, steady_state": lambda p: dqme.steady_state(lindblad(p), method=methods.Krylov()),
     "sweep": lambda p: dqme.sweep(
         lambda x: dqme.steady_state(lindblad(x * p + 0.1)),
         {"x": np.array([0.5, 1, 2]) + p[0]},

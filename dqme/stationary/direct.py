@@ -29,7 +29,8 @@ class Direct(ModeMethod):
     """One LU decomposition of the Liouvillian, with the trace in place of one equation.
 
     Derivatives reuse it. With `initial=`, a singular value decomposition finds the kernel.
-    A spectrum takes one Schur decomposition, and then a triangular solve for each frequency.
+    A spectrum takes one Schur decomposition, and then a triangular solve for each frequency;
+    on an accelerator, a batch of LU decompositions.
     Past 22 levels it takes one LU decomposition, and a Krylov space of the inverse.
     """
 

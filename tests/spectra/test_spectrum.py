@@ -4,8 +4,6 @@ import pytest
 import scipy.special
 
 import dqme
-from dqme.linalg.eigenproblems import schur
-from dqme.linalg.systems import resolvent
 from tests import models
 from tests.models import SM, SX, SZ, close, vec
 
@@ -111,12 +109,6 @@ def test_sum_rules():
     close(total / (2 * np.pi), np.trace(A.conj().T @ A @ RHO))
     absorbed = dqme.absorption_spectrum(GENERATOR, A, w) @ dw
     close(absorbed / (2 * np.pi), np.trace((A @ A.conj().T - A.conj().T @ A) @ RHO))
-
-
-def test_portable_path_gives_the_same_spectrum(monkeypatch):
-    monkeypatch.setattr(resolvent, "lapack_schur", schur.portable_schur)
-    w = np.linspace(0, 2, 7)  # a length that no other test has compiled
-    close(dqme.emission_spectrum(models.atom(0.25), SM, w), mollow_emission(0.25, 1, w))
 
 
 @pytest.mark.parametrize(

@@ -203,8 +203,8 @@ def test_lowers_for_accelerators():
     def line(x):
         return dqme.emission_spectrum(moved(x), A, GRID).sum()
 
-    module = jax.export.export(jax.jit(jax.grad(line)), platforms=["cuda", "tpu"])(0.0)
-    products = [row for row in module.mlir_module().splitlines() if "stablehlo.dot_general" in row]
+    module = jax.jit(jax.grad(line)).trace(0.0).lower(lowering_platforms=("cuda", "tpu")).as_text()
+    products = [row for row in module.splitlines() if "stablehlo.dot_general" in row]
     assert products
     assert all("HIGHEST" in row for row in products)
 

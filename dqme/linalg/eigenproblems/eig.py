@@ -1,7 +1,7 @@
 """The eigendecomposition of a general matrix, on every platform and with derivatives."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -39,7 +39,7 @@ def eig(matrix: Array) -> tuple[Array, Array]:
 
 
 def eig_or_nan(matrix: Array) -> tuple[Array, Array]:
-    """Return the same on a CPU, and NaN on the platforms where it would be slow."""
+    """Return the same on a CPU or a GPU, and NaN on the platforms where it would be slow."""
 
     def unavailable(matrix: Array) -> tuple[Array, Array]:
         nan = jnp.full(matrix.shape, jnp.nan, complex_dtype())
@@ -50,10 +50,13 @@ def eig_or_nan(matrix: Array) -> tuple[Array, Array]:
 
 def eigenvalues_or_nan(matrix: Array) -> Array:
     """Return the eigenvalues alone of a complex matrix whose entries are of moderate size."""
+    finite = jnp.where(jnp.isfinite(matrix), matrix, 0)
+    return _where_eig_exists(jnp.linalg.eigvals, lambda matrix: jnp.nan * matrix[0], finite)
+
+
+def _where_eig_exists(native: Callable, elsewhere: Callable, matrix: Array) -> Any:
     return jax.lax.platform_dependent(
-        jnp.where(jnp.isfinite(matrix), matrix, 0),
-        cpu=jnp.linalg.eigvals,
-        default=lambda matrix: jnp.nan * matrix[0],
+        matrix, cpu=native, cuda=native, rocm=native, default=elsewhere
     )
 
 
@@ -65,9 +68,7 @@ def _eig(matrix: Array, elsewhere: Callable[[Array], tuple]) -> tuple[Array, Arr
     def native(matrix: Array) -> tuple[Array, ...]:
         return tuple(jnp.linalg.eig(matrix))
 
-    values, vectors = jax.lax.platform_dependent(
-        jnp.where(finite, matrix / scale, 0), cpu=native, default=elsewhere
-    )
+    values, vectors = _where_eig_exists(native, elsewhere, jnp.where(finite, matrix / scale, 0))
     return jnp.where(finite, scale * values, jnp.nan), jnp.where(finite, vectors, jnp.nan)
 
 
@@ -82,7 +83,7 @@ def slowest_first(values: Array, noise: Array) -> Array:
 
 
 def portable_eig(matrix: Array) -> tuple[Array, Array]:
-    """Do the work of `eig` from the Schur form, where there is no LAPACK."""
+    """Do the work of `eig` from the Schur form, where JAX has none."""
     t, z = portable_schur(matrix)
     n, index, values = len(matrix), jnp.arange(len(matrix)), t.diagonal()
     noise = epsilon() * one_norm(matrix) + jnp.finfo(matrix.real.dtype).tiny

@@ -6,8 +6,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from dqme._precision import complex_dtype, epsilon
+from dqme._compile import full_precision
+from dqme._precision import complex_dtype, decomposition_error, epsilon
 from dqme.linalg.basics import adjoint, one_norm
+from dqme.linalg.loops import batch_any
 
 
 def lapack_schur(matrix: Array) -> tuple[Array, Array]:
@@ -20,7 +22,11 @@ def sorted_schur(matrix: Array, key: Callable[[Array], Array]) -> tuple[Array, A
     """Return T and U of a complex matrix, with `key` of the eigenvalues ascending."""
     n, finite = len(matrix), jnp.isfinite(matrix).all()
     t, u = jax.lax.platform_dependent(
-        jnp.where(finite, matrix, 0), cpu=lapack_schur, default=portable_schur
+        jnp.where(finite, matrix, 0),
+        cpu=lapack_schur,
+        cuda=_schur_from_eig,
+        rocm=_schur_from_eig,
+        default=portable_schur,
     )
     index = jnp.arange(n)
 
@@ -41,6 +47,18 @@ def sorted_schur(matrix: Array, key: Callable[[Array], Array]) -> tuple[Array, A
     return jnp.where(finite, t, jnp.nan), u
 
 
+def _schur_from_eig(matrix: Array) -> tuple[Array, Array]:
+    """Orthonormalise the eigenvectors in turn, unless they are too nearly parallel for that."""
+    u = jnp.linalg.qr(jnp.linalg.eig(matrix)[1])[0]
+    t = adjoint(u) @ matrix @ u
+    triangular = one_norm(jnp.tril(t, -1)) <= decomposition_error() * one_norm(matrix)
+    return jax.lax.cond(
+        batch_any(~triangular), lambda: portable_schur(matrix), lambda: (jnp.triu(t), u)
+    )
+
+
+@jax.jit
+@full_precision
 def portable_schur(matrix: Array) -> tuple[Array, Array]:
     """Return a complex triangular T and U, by shifted QR steps in O(n⁴), without LAPACK."""
     n, index = len(matrix), jnp.arange(len(matrix))

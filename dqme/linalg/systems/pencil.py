@@ -18,12 +18,11 @@ from dqme._rules import custom_jvp
 from dqme.linalg.basics import magnitude, probes, times_matrix
 from dqme.linalg.loops import batch_any
 from dqme.linalg.reductions import every, largest, maxima, sums
+from dqme.linalg.systems.batched import batch_size
 from dqme.linalg.systems.kernels import Factored
 from dqme.linalg.systems.poles import Poles
 
 _MAX_REFINEMENTS = 6
-# Systems that are factored on their own go in batches of about this many matrix entries.
-_BATCH_ENTRIES = 2**17
 # Below this many entries in all the systems, refining costs less than compiling a way around it.
 _MANY_ENTRIES = 2**19
 
@@ -132,7 +131,7 @@ def _refine(a: Array, b: Array, shifts: Array, poles: Poles, rhs: Array) -> tupl
 
 def _batch_size(matrix: Array) -> int | None:
     # LAPACK takes a batch one matrix at a time anyway, and batched code is slower to compile.
-    return None if jax.default_backend() == "cpu" else -(-_BATCH_ENTRIES // matrix.size)
+    return None if jax.default_backend() == "cpu" else batch_size(matrix)
 
 
 def _solve_each(pencil: _Pencil, rhs: Array, transpose: bool) -> Array:

@@ -4,10 +4,11 @@ A sum over poles would need eigenvectors, which merge at exceptional points and 
 parallel for any damped oscillator of many levels. Triangular solves need no guard, and with all
 the z side by side they are matrix products. A real matrix keeps its real Schur form, with 2 × 2
 blocks on the diagonal, which halves the work of every product.
+
+Only a CPU has that decomposition. The other platforms factorise at each z, in batches.
 """
 
 import functools
-from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -18,8 +19,9 @@ from dqme._compile import full_precision
 from dqme._precision import decomposition_error
 from dqme._rules import custom_jvp
 from dqme.linalg.basics import adjoint, diagonal, one_norm
-from dqme.linalg.eigenproblems.schur import lapack_schur, portable_schur
+from dqme.linalg.eigenproblems.schur import lapack_schur
 from dqme.linalg.reductions import binary_scale, every
+from dqme.linalg.systems.batched import is_stable, solve_each_shift
 
 _BLOCK = 40
 
@@ -31,23 +33,21 @@ def transfer(matrix: Array, rows: Array | None, columns: Array, z: Array) -> tup
     result is the solutions, of shape (m, n, f).
     """
     scale = binary_scale(matrix)  # so that no product of two entries overflows
-    # Only LAPACK gives a real form, so the platforms differ in every type up to the result.
     return jax.lax.platform_dependent(
-        matrix / scale,
-        rows,
-        columns / scale,
-        z / scale,
-        cpu=functools.partial(_transfer, lapack_schur),
-        default=functools.partial(_transfer, portable_schur),
+        matrix / scale, rows, columns / scale, z / scale, cpu=_by_schur, default=_by_solves
     )
 
 
-def _transfer(
-    schur: Callable[[Array], tuple], matrix: Array, rows: Array | None, columns: Array, z: Array
-) -> tuple[Array, Array]:
+def _by_solves(matrix: Array, rows: Array | None, columns: Array, z: Array) -> tuple[Array, Array]:
+    rhs = jnp.repeat(columns, z.shape[1], axis=0)
+    x = solve_each_shift(matrix, z.reshape(-1), rhs).reshape(*z.shape, -1).mT
+    return x if rows is None else rows @ x, is_stable(matrix)
+
+
+def _by_schur(matrix: Array, rows: Array | None, columns: Array, z: Array) -> tuple[Array, Array]:
     norm = one_norm(matrix)
     finite = jnp.isfinite(norm)
-    t, u = schur(jnp.where(finite, jax.lax.stop_gradient(matrix), 0))
+    t, u = lapack_schur(jnp.where(finite, jax.lax.stop_gradient(matrix), 0))
     t = jnp.where(finite, t, jnp.nan)
     rhs = jnp.repeat(adjoint(u) @ columns.T, z.shape[1], axis=1)
     x = solve_shifted(_in_frame(matrix, t, u), z.reshape(-1), rhs)
