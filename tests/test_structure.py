@@ -75,6 +75,17 @@ def test_imports_make_no_circle():
     assert len(list(graphlib.TopologicalSorter(graph).static_order())) == len(SOURCES)
 
 
+def test_derivative_rules_are_those_that_hold_in_a_scan():
+    bare = {
+        module
+        for module, tree in SOURCES.items()
+        for node in ast.walk(tree)
+        if isinstance(node, ast.Attribute) and node.attr.endswith("custom_jvp")
+    }
+    # Without their rules, a division and a slice still have the right derivatives.
+    assert bare <= {"dqme._rules", "dqme._tracing", "dqme.sweeps.traced"}, "use dqme._rules"
+
+
 def test_loops_around_a_function_know_no_physics():
     loops = [edge for edge in EDGES if part(edge[0]) in ("fitting", "sweeps", "files")]
     assert not [edge for edge in loops if 1 < RANKS[part(edge[1])] < RANKS["fitting"]]
