@@ -90,7 +90,8 @@ def marked(values: Array, unseen: Array) -> Array:
 @custom_jvp
 def undefined_slope(x: Array, where: Array) -> Array:
     """Return zeros, whose derivative is NaN in any direction that moves `x` at `where`."""
-    return jnp.zeros_like(x)
+    # Both are read, because under `vmap` a value must be batched wherever its tangent is.
+    return jnp.where(where & False, x, jnp.zeros_like(x))
 
 
 @undefined_slope.defjvp

@@ -151,3 +151,15 @@ def test_default_gradient_over_long_segments_and_batches_is_the_slope_along_the_
         return result.expects[0, -1].real
 
     close(jax.jit(jax.grad(photons))(1.5), jax.jacfwd(photons)(1.5, dqme.methods.Taylor()), 1e-7)
+
+
+@pytest.mark.slow
+def test_gradient_of_a_batch_of_ensembles_over_long_rungs():
+    def population(rabi):
+        atom, method = dqme.Lindblad(rabi / 2 * dqme.sigmax()), dqme.methods.Expm()
+        arguments = dqme.basis(2, 0), [0, 1], [dqme.sigmaz()]
+        result = dqme.trajectories(atom, *arguments, count=2, key=KEYS[0], method=method)
+        return result.expects[0, 1].real
+
+    rabis = np.array([0.3, 70.0])
+    close(jax.jit(jax.grad(lambda x: jax.vmap(population)(x).sum()))(rabis), -np.sin(rabis))
