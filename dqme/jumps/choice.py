@@ -94,14 +94,15 @@ def batch_costs(
 ) -> np.ndarray:
     """Return roughly the nanoseconds that a batch takes over each stretch."""
     n, radians = model.equation.real_size, stretches.radians
-    jumps = _JUMPS_PER_DECAY * stretches.decays * stretches.lengths
+    # Here too few would be the worse error, since a piece cannot be interrupted.
+    jumps = 3 * _JUMPS_PER_DECAY * stretches.decays * stretches.lengths
     segments = np.diff(
         np.searchsorted(np.sort(np.r_[grid.times, stretches.edges]), stretches.nodes)
     )
     # Each product is taken for a part of the batch at a time, and has its overhead.
     passes = 1000 * batch / step_width(batch, n)
     if not isinstance(method, Expm):
-        products = 4.5 * radians + 30 * (jumps + stretches.signal_radians) + 10 * segments
+        products = 15 * radians + 80 * (jumps + stretches.signal_radians) + 20 * segments
         return (
             (method.relative_cost or 1)
             * products
