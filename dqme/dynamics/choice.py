@@ -31,6 +31,7 @@ _LARGEST_EXPONENTIAL = 4096
 _FEW_LEVELS = 64
 # Exponentials in a series are compiled only if they could save this many nanoseconds.
 _WORTH_COMPILING = 5e5
+_SERIES, _SERIES_ALONE = Taylor(), Taylor(leaps=False)
 
 
 class Cheapest(Method):
@@ -51,7 +52,7 @@ class Cheapest(Method):
         )
         cost = _exponential_cost(equation, grid, radians, columns)
         pays = batch_any(cost < series_cost(equation, radians, columns))
-        return jax.lax.cond(pays, by_exponential, lambda: run(Taylor(leaps=False)))
+        return jax.lax.cond(pays, by_exponential, lambda: run(_SERIES_ALONE))
 
 
 def default_method(outlook: Outlook, columns: int, max_bytes: float) -> Method:
@@ -63,21 +64,21 @@ def default_method(outlook: Outlook, columns: int, max_bytes: float) -> Method:
             return Expm()
         if (has_matrix or is_plain()) and outlook.is_concrete:
             return _quickest_constant(outlook, columns, has_matrix)
-        return Cheapest() if has_matrix else Taylor()
+        return Cheapest() if has_matrix else _SERIES
     if equation.period is not None and has_matrix and _powers_pay(equation, grid, columns):
         return Floquet(equation.period)
     if not equation.is_affine:
         return Adaptive()
-    if is_plain() and Taylor().can_leap(equation) and not _leaps_pay(outlook, columns):
-        return Taylor(leaps=False)
-    return Taylor()
+    if is_plain() and _SERIES.can_leap(equation) and not _leaps_pay(outlook, columns):
+        return _SERIES_ALONE
+    return _SERIES
 
 
 def _quickest_constant(outlook: Outlook, columns: int, has_matrix: bool) -> Method:
     equation, grid, stretches = outlook.equation, outlook.grid, outlook.stretches
     radians, n, saved = stretches.radians.sum(), equation.size, columns * len(grid.times)
     costs: list[tuple[Any, Method]] = [
-        (series_cost(equation, radians, columns), Taylor(leaps=False))
+        (series_cost(equation, radians, columns), _SERIES_ALONE)
     ]
     if has_matrix:
         costs.append((_exponential_cost(equation, grid, radians, columns), Expm()))

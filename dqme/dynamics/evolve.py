@@ -115,19 +115,18 @@ def evolve(
     propagation, outlook = plan_with_outlook(generator, method, grid, support, columns, max_bytes)
 
     def run(state: Array, grid: TimeGrid) -> tuple[Evolution, Array]:
-        result, onward = _evolve(solve, propagation, state, grid, measured, keep, physical)
-        raise_on_failure(result.status, result)
-        return result, onward
+        return _evolve(solve, propagation, state, grid, measured, keep, physical)
 
     if is_plain() and (pieces := pieces_of(outlook, propagation.method, columns)):
         physical = physical and propagation.equation.is_real  # or a later state is not
         start = space.promote(initial) if solve is _evolve_open else initial
         return _in_pieces(run, start, grid, pieces, progress)
     result, count = run(initial, grid.rounded(propagation.spare_cost))[0], len(grid.times)
-    if len(result.times) == count:
+    times = None if len(result.times) == count else jax.device_put(grid.times)  # while it runs
+    raise_on_failure(result.status, result)
+    if times is None:
         return result
-    times, states = trimmed((result.times, result.states), count)
-    expects = trimmed(result.expects, count, axis=-1)
+    states, expects = trimmed(result.states, count), trimmed(result.expects, count, axis=-1)
     return dataclasses.replace(result, times=times, states=states, expects=expects)
 
 
@@ -137,6 +136,7 @@ def _in_pieces(
     states, expects, steps = [], [], 0
     for piece in in_turn(pieces, progress):
         result, state = run(state, piece.grid)
+        raise_on_failure(result.status, None)
         states.append(taken(result.states, piece.wanted))
         expects.append(taken(result.expects, piece.wanted, axis=-1))
         steps += int(result.steps)

@@ -10,7 +10,6 @@ from jaxtyping import Array
 
 from dqme._checks import check_not_superoperator, check_same_shape
 from dqme._failure import is_traced
-from dqme._struct import Struct
 from dqme.linalg.basics import adjoint, hermitian_part, probes
 from dqme.operators.convert import (
     as_list,
@@ -34,7 +33,7 @@ Operator = Array | Sparse | Driven
 _DENSE_LEVELS = 20
 
 
-class DrivenHamiltonian(Driven, Struct):
+class DrivenHamiltonian(Driven):
     """A driven operator that must be Hermitian, although its terms need not be."""
 
 

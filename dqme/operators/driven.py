@@ -12,7 +12,7 @@ from dqme._checks import as_array, as_real, check_same_shape
 from dqme._compile import full_precision
 from dqme._failure import is_traced
 from dqme._printing import Printable
-from dqme._struct import Direct
+from dqme._struct import Struct
 from dqme.linalg.basics import adjoint
 from dqme.operators.convert import as_square
 from dqme.operators.sparse import Sparse, as_structured, zero
@@ -21,7 +21,7 @@ if TYPE_CHECKING:
     from dqme.signals.base import Signal
 
 
-class Driven(Printable, Direct):
+class Driven(Printable, Struct):
     """A constant operator plus a sum of signals times operators. `signal * operator` makes one.
 
     Driven and constant operators add and multiply (`@`), and `dagger`, `tensor` and `embed`
