@@ -77,9 +77,7 @@ def default_method(outlook: Outlook, columns: int, max_bytes: float) -> Method:
 def _quickest_constant(outlook: Outlook, columns: int, has_matrix: bool) -> Method:
     equation, grid, stretches = outlook.equation, outlook.grid, outlook.stretches
     radians, n, saved = stretches.radians.sum(), equation.size, columns * len(grid.times)
-    costs: list[tuple[Any, Method]] = [
-        (series_cost(equation, radians, columns), _SERIES_ALONE)
-    ]
+    costs: list[tuple[Any, Method]] = [(series_cost(equation, radians, columns), _SERIES_ALONE)]
     if has_matrix:
         costs.append((_exponential_cost(equation, grid, radians, columns), Expm()))
     # These two hand their derivatives to the others, so only a plain call gains from them.
