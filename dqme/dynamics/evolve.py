@@ -122,12 +122,12 @@ def evolve(
         start = space.promote(initial) if solve is _evolve_open else initial
         return _in_pieces(run, start, grid, pieces, progress)
     result, count = run(initial, grid.rounded(propagation.spare_cost))[0], len(grid.times)
-    times = None if len(result.times) == count else jax.device_put(grid.times)  # while it runs
+    given = None if len(result.times) == count else jax.device_put(grid.times)  # while it runs
     raise_on_failure(result.status, result)
-    if times is None:
+    if given is None:
         return result
     states, expects = trimmed(result.states, count), trimmed(result.expects, count, axis=-1)
-    return dataclasses.replace(result, times=times, states=states, expects=expects)
+    return dataclasses.replace(result, times=given, states=states, expects=expects)
 
 
 def _in_pieces(
