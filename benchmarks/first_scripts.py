@@ -47,7 +47,8 @@ import scipy.optimize
 
 def line(detunings, rabi, decay):
     H, jumps = rabi / 2 * qutip.sigmax(), [abs(decay) ** 0.5 * qutip.sigmam()]
-    states = [qutip.steadystate(H + x / 2 * qutip.sigmaz(), jumps) for x in detunings]
+    fixed, slope = qutip.liouvillian(H, jumps), qutip.liouvillian(qutip.sigmaz() / 2)
+    states = [qutip.steadystate(fixed + x * slope, method="svd") for x in detunings]
     return np.array([rho[0, 0].real for rho in states])
 
 x = np.linspace(-5, 5, 60)
