@@ -1,9 +1,11 @@
 """Every public numerical function, through every transformation and for every platform."""
 
 import itertools
+import multiprocessing
 import os
 import subprocess
 import sys
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 import jax
@@ -35,7 +37,7 @@ def as_scalar(function):
 
 @pytest.mark.parametrize("name", FUNCTIONS)
 @pytest.mark.slow
-def test_transformations_match_finite_differences(name):
+def test_transformations_match_finite_differences(name, single_precision):
     f, origin = as_scalar(FUNCTIONS[name]), np.zeros(2)
     step = STEPS.get(name, STEP)
     points = step * np.array(list(itertools.product(OFFSETS, OFFSETS)))
@@ -57,21 +59,31 @@ def test_transformations_match_finite_differences(name):
     close(jax.jit(jax.jacfwd(f))(origin), reverse, 1e-7 if name == "ODE" else 1e-9)
     close(hessian, curvature / step**2, 1e-5, 1e-5)
 
-    check_single_precision(f, value, reverse)
+    singles = single_precision.submit(run_and_lower, name).result()
+    for single, double in zip(singles, (value, reverse), strict=True):
+        assert single.dtype == np.float32
+        close(single, double, 1e-4, 1e-3)
 
 
-def check_single_precision(f, *in_double):
-    """Run the value and the gradient in the precision of a TPU, and lower them for accelerators."""
-    both = jax.value_and_grad(f)
-    with jax.enable_x64(False):
-        for single, double in zip(jax.jit(both)(np.zeros(2)), in_double, strict=True):
-            assert single.dtype == np.float32
-            close(single, double, 1e-4, 1e-3)
-        for platform in ("cuda", "tpu"):
-            module = lowered(both, platform)
-            assert "f64" not in module
-            products = [line for line in module.splitlines() if "stablehlo.dot_general" in line]
-            assert all("HIGHEST" in line for line in products)
+def run_and_lower(name):
+    """Return the value and the gradient, once they are seen to suit accelerators."""
+    both = jax.value_and_grad(as_scalar(FUNCTIONS[name]))
+    for platform in ("cuda", "tpu"):
+        module = lowered(both, platform)
+        assert "f64" not in module
+        products = [line for line in module.splitlines() if "stablehlo.dot_general" in line]
+        assert all("HIGHEST" in line for line in products)
+    return jax.device_get(jax.jit(both)(np.zeros(2)))
+
+
+@pytest.fixture(scope="module")
+def single_precision():
+    """Another process, because after a switch JAX may reuse a constant in the old precision."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        with pytest.MonkeyPatch.context() as patch:
+            patch.setenv("JAX_ENABLE_X64", "0")
+            pool.submit(int).result()
+        yield pool
 
 
 def test_single_precision():
