@@ -13,6 +13,7 @@ from jaxtyping import Array
 from dqme._closure import Closure, snapshot
 from dqme._failure import nan_unless
 from dqme._printing import describe
+from dqme.baths.base import summands
 from dqme.baths.correlated import Correlated, is_positive
 from dqme.baths.thermal import Tabulated
 from dqme.linalg.basics import magnitude
@@ -94,10 +95,8 @@ def _sample(spectrum: Closure, frequencies: Array) -> Array:
 
 
 def _shift(spectrum: Closure, frequencies: Array) -> Array:
-    bath = spectrum.parts[0]
-    kinks = (
-        jnp.r_[bath.frequencies, -bath.frequencies] if isinstance(bath, Tabulated) else jnp.zeros(0)
-    )
+    tables = [bath.frequencies for bath in summands(spectrum) if isinstance(bath, Tabulated)]
+    kinks = jnp.concatenate([jnp.zeros(0), *tables, *(-table for table in tables)])
     return principal_value(functools.partial(_sample, spectrum), frequencies, kinks) / (2 * jnp.pi)
 
 

@@ -10,13 +10,13 @@ from dqme._checks import as_nonnegative, as_real, check_same_shape, check_sorted
 from dqme._closure import Extensible
 from dqme._compile import kernel
 from dqme._failure import is_traced, nan_unless
-from dqme._printing import Printable
+from dqme.baths.base import Bath
 
 # x / (1 − exp(−x)) − x / 2 in powers of x², highest first. It is exact to rounding for |x| < 0.1.
 _BOSE_SERIES = (-1 / 1209600, 1 / 30240, -1 / 720, 1 / 12, 1.0)
 
 
-class ThermalBath(Printable, Extensible):
+class ThermalBath(Bath, Extensible):
     r"""The spectrum $S(\omega) = 2\pi J(\omega) / (1 - e^{-\omega/T})$ of an odd density $J$.
 
     It obeys detailed balance, $S(-\omega) = e^{-\omega/T} S(\omega)$. QuTiP's $J$ is $\pi$ times

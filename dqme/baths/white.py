@@ -4,10 +4,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from dqme._checks import as_real
-from dqme._printing import Printable
+from dqme.baths.base import Bath
 
 
-class White(Printable):
+class White(Bath):
     r"""$S(\omega)$ = `rate`. A coupling to it acts as a Lindblad jump at that rate."""
 
     rate: Array
