@@ -44,6 +44,7 @@ class Status(enum.IntEnum):
     UNRESOLVED = 17
     TOO_FAINT = 18
     TOO_SLOW = 19
+    UNBOUNDED = 25
     NEGATIVE_RATE = 30
     RECORD_FULL = 31
 
@@ -60,7 +61,7 @@ _MESSAGES = {
     Status.INVALID_INPUT: "The times, or the edges of a signal, decrease or are not finite.",
     Status.NOT_FINITE: (
         "The solution is not finite. Look for NaN in the generator or its spectra, and for a "
-        "negative rate that makes the state grow without bound."
+        "negative rate that makes the state grow without bound. In HEOM, raise depth and terms."
     ),
     Status.STEP_LIMIT: (
         "The step limit was reached: the time span is too long for the generator's fastest rate "
@@ -75,7 +76,11 @@ _MESSAGES = {
     ),
     Status.UNSTABLE: (
         "The generator has a mode that grows, so correlations do not decay and there is no "
-        "spectrum. Look for a negative rate."
+        "spectrum. Look for a negative rate, or in HEOM raise depth and terms."
+    ),
+    Status.UNBOUNDED: (
+        "The solution grows without bound. In HEOM that is an artefact of the truncation: raise "
+        "depth and terms, or try terminator=False. Look also for a negative rate."
     ),
     Status.NO_EMISSION: (
         "operator emits nothing in the steady state, so g1 and g2 would be 0/0. Add a drive or a "

@@ -51,7 +51,7 @@ def gate_fidelity(
     generator = as_generator(generator)
     if not generator.is_linear:
         raise ValueError("generator is nonlinear, so it has no channel to compare with a gate.")
-    space = generator.space
+    space, size = generator.space.system, generator.space.size
     if not isinstance(space, Kets | DensityMatrices):
         raise ValueError(
             f"generator acts on {space.noun}, but a gate needs coherences. "
@@ -60,13 +60,11 @@ def gate_fidelity(
     levels = _as_levels(subspace, space.dimension)
     unitary = _as_unitary(target, len(levels))
     columns = len(levels) ** len(space.shape)
-    check_dense_size(
-        (space.size, columns), "The evolved basis", "Pass a smaller subspace.", max_bytes
-    )
+    check_dense_size((size, columns), "The evolved basis", "Pass a smaller subspace.", max_bytes)
     grid = time_grid(as_real(duration, "duration", 0), 0.0, "duration")
     # Only the coordinates inside the subspace are evolved, and only they are read at the end.
     inside = np.arange(space.size).reshape(space.shape)[np.ix_(*[levels] * len(space.shape))]
-    support = np.isin(np.arange(space.size), inside)
+    support = np.isin(np.arange(size), inside)
     propagation = plan_propagation(generator, method, grid, support, columns, max_bytes)
     overlaps = _unitary_overlaps if isinstance(space, Kets) else _channel_overlaps
     fidelity, status = _fidelity(propagation, grid, unitary, inside.reshape(-1), overlaps)

@@ -60,6 +60,10 @@ class Propagation(Struct):
             saved, final = saved if rows is None else times_matrix(rows, saved), saved[-1]
         finite = unless(jnp.isfinite(final).all(), Status.NOT_FINITE)
         status = first_failure(unless(grid.is_valid(), Status.INVALID_INPUT), status, finite)
+        if self.equation.is_conservative:
+            status = first_failure(
+                status, unless(self.space.is_bounded(x, final), Status.UNBOUNDED)
+            )
         return Solution(*nan_unless(status == Status.SUCCESS, (saved, final)), status, steps)
 
     def _within_reach(self, x: Array, grid: TimeGrid, rows: Array | None) -> Solution:

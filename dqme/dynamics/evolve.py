@@ -44,6 +44,8 @@ class Evolution(Printable):
         method: The method that ran. Where the choice depends on traced numbers, it stands for
             both `Expm` and `Taylor`.
         steps: How many steps it took. One exponential for all the times counts as one.
+        full_state: The last state with all that the equation remembers, from which `evolve` can
+            go on. For `HEOM` it is every matrix of the hierarchy, and otherwise `final_state`.
     """
 
     times: Float[Array, " times"]
@@ -53,6 +55,7 @@ class Evolution(Printable):
     status: Int[Array, ""]
     method: Method | None = None
     steps: Int[Array, ""] | None = None
+    full_state: Inexact[Array, "..."] | None = None
 
 
 def evolve(
@@ -95,7 +98,7 @@ def evolve(
     measured = as_observables(observables, space)
     keep = measured is None if save_states is None else bool(save_states)
     if keep:
-        shape = initial.shape if isinstance(space, Kets) else space.shape
+        shape = initial.shape if isinstance(space, Kets) else space.system.shape
         remedy = "Pass observables, or fewer times."
         check_dense_size((len(grid.times), *shape), "The saved states", remedy, max_bytes)
     check_state_size(space, max_bytes)
@@ -168,6 +171,7 @@ def _evolve(
         status=jnp.asarray(solution.status),
         method=propagation.method,
         steps=jnp.int32(solution.steps),
+        full_state=solution.final,
     ), onward
 
 
@@ -180,13 +184,20 @@ def _evolve_open(
     physical: bool,
 ) -> tuple[Solution, Any]:
     """Return the states and the expectation values, which are linear in the coordinates."""
-    space = propagation.space
+    space, system = propagation.space, propagation.space.system
     x = space.encode(space.promote(state))[:, None]
     rows = None if observables is None else observables.rows(space)
-    solution = propagation.follow(x.real if physical else x, grid, None if keep else rows)
+    # Of a state that is more than the system's, only that part need be saved at many times.
+    own = (
+        jnp.eye(system.size, space.size) if system.size < min(space.size, len(grid.times)) else None
+    )
+    solution = propagation.follow(x.real if physical else x, grid, own if keep else rows)
     saved, final = solution.saved[..., 0], space.decode(solution.final[:, 0])
-    expects = times_matrix(rows, saved.T) if keep and rows is not None else saved.T
-    states = space.read(space.decode(saved)) if keep else saved
+    if not keep:
+        return solution._replace(final=final), saved.T
+    saved = saved[:, : system.size]
+    expects = None if rows is None else times_matrix(rows[:, : system.size], saved.T)
+    states = system.read(system.decode(saved))
     return solution._replace(saved=states, final=final), expects
 
 

@@ -8,7 +8,7 @@ from jaxtyping import Array, ArrayLike, Float, Inexact
 from dqme._checks import as_real
 from dqme._compile import kernel_with
 from dqme._failure import raise_on_failure
-from dqme._limits import MAX_BYTES
+from dqme._limits import MAX_BYTES, check_dense_size
 from dqme.dynamics.driver import Propagation, plan_propagation
 from dqme.dynamics.grid import TimeGrid, time_grid
 from dqme.dynamics.method import Method
@@ -27,15 +27,17 @@ def propagator(
     """Return the matrix that takes a state at `t0` to the state at `time`.
 
     It is the unitary for a bare Hamiltonian, a stochastic matrix for `Pauli`, and otherwise a
-    superoperator that acts on `vec(rho)`. It may take `max_bytes`.
+    superoperator that acts on `vec(rho)`. For `HEOM` it is the map of the system alone, with the
+    baths in equilibrium at `t0`, so two of them do not compose. It may take `max_bytes`.
 
     >>> flip = dqme.propagator(dqme.sigmax() / 2, jnp.pi)
     >>> bool(jnp.allclose(flip, -1j * dqme.sigmax()))
     True
     """
     generator = as_generator(generator)
-    size = generator.space.size
+    space, size = generator.space, generator.space.system.size
     check_has_matrix(generator.is_linear, size, max_bytes)
+    check_dense_size((space.size, size), "The evolved basis", "Use evolve().", max_bytes)
     grid = time_grid(as_real(time, "time", 0), t0, "time")
     propagation = plan_propagation(generator, method, grid, None, size, max_bytes)
     matrix, status = _propagator(propagation, grid)
@@ -45,5 +47,6 @@ def propagator(
 
 @kernel_with(lambda propagation, grid, *_: propagation.effort(grid))
 def _propagator(propagation: Propagation, grid: TimeGrid) -> tuple[Array, ArrayLike]:
-    solution = propagation.follow(jnp.eye(propagation.space.size), grid)
-    return propagation.space.decode_map(solution.final), solution.status
+    system = propagation.space.system
+    solution = propagation.follow(jnp.eye(propagation.space.size, system.size), grid)
+    return system.decode_map(solution.final[: system.size]), solution.status

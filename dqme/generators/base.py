@@ -124,6 +124,7 @@ class Generator(Printable, Extensible):
                 "Wrap a Hamiltonian as Lindblad(hamiltonian)."
             )
         left, right = self.sized(other.space.dimension), other.sized(self.space.dimension)
+        left, right = other.space.lifted(left), self.space.lifted(right)
         ours, theirs = left.space, right.space
         if type(ours) is not type(theirs) or ours.shape != theirs.shape:
             raise ValueError(

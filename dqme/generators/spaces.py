@@ -10,7 +10,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike
 
 from dqme._checks import as_array, as_real
 from dqme._failure import is_traced
@@ -80,6 +80,11 @@ class Space(Direct):
         """For each entry of a physical state, the one that is its complex conjugate, or itself."""
         return np.arange(self.size)
 
+    @property
+    def system(self) -> "Space":
+        """The space of what `read` returns, if its coordinates are the first of these."""
+        return self
+
     @abc.abstractmethod
     def as_state(self, value: Any, name: str) -> Array:
         """Return a user's state as an array, checked."""
@@ -99,6 +104,14 @@ class Space(Direct):
     def is_physical(self, state: Array) -> bool:
         """Return whether the result of `as_state` is known to have real coordinates."""
         return not jnp.iscomplexobj(state)
+
+    def lifted(self, generator: Any) -> Any:
+        """Return an equation for the `system` as one for this space, and any other as it is."""
+        return generator
+
+    def is_bounded(self, start: Array, end: Array) -> ArrayLike:
+        """Return whether columns of coordinates grew no more than conserved probability allows."""
+        return True
 
     def encode(self, state: Array) -> Array:
         """Return the coordinates of a state, or of a stack of states."""

@@ -15,7 +15,7 @@ from dqme._compile import kernel_with
 from dqme._failure import Status, first_failure, is_traced, nan_unless, raise_on_failure, unless
 from dqme._lengths import padded, rounded_points, trimmed
 from dqme._limits import MAX_BYTES, check_dense_size
-from dqme.generators.base import Generator
+from dqme.generators.base import Generator, Sum
 from dqme.generators.hamiltonians import as_hamiltonian
 from dqme.generators.lindblad import Lindblad, as_open_generator
 from dqme.generators.observables import Expectations, Observables, ObservablesLike, as_observables
@@ -112,7 +112,7 @@ class _Commutator(Generator):
 
 
 def _commutator(hamiltonian: Any, equation: Equation) -> Generator:
-    closed, space = Lindblad(hamiltonian), equation.space
+    closed, space = equation.space.lifted(Lindblad(hamiltonian)), equation.space
     # The coordinates of another space are known to be real only if its own equation is.
     return (
         closed
@@ -142,7 +142,7 @@ class _Line(NamedTuple):
 
     def at(self, x: Array) -> Equation:
         """Return the equation at one point."""
-        moved = prepare(self.generator + _commutator(x * self.operator, self.equation))
+        moved = prepare(Sum((*self.generator.terms, _commutator(x * self.operator, self.equation))))
         if self.equation.entries is None or self.slope is None:
             return moved
         return dataclasses.replace(moved, entries=self.equation.entries + x * self.slope)
