@@ -30,6 +30,7 @@ nav:
       - guide/spectra.md
       - guide/line-shapes.md
       - guide/redfield.md
+      - guide/hierarchies.md
       - guide/floquet.md
       - guide/large-systems.md
       - guide/trajectories.md

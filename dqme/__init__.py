@@ -31,6 +31,7 @@ if TYPE_CHECKING:
     from dqme.floquet.rotating import rotating_frame
     from dqme.floquet.shirley import floquet_hamiltonian, floquet_superoperator
     from dqme.generators.base import Generator
+    from dqme.generators.hierarchy import HEOM
     from dqme.generators.lindblad import Lindblad
     from dqme.generators.nonlinear import Nonlinear
     from dqme.generators.pauli import Pauli
@@ -85,6 +86,7 @@ if TYPE_CHECKING:
     from dqme.sweeps import SweepWarning, sweep
 
 __all__ = [
+    "HEOM",
     "DensityMatrices",
     "Driven",
     "Evolution",

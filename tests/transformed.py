@@ -100,6 +100,14 @@ def redfield(p, hamiltonian, **options):
     return dqme.Redfield(moved(hamiltonian, p), [moved(H, p), W], noise, **options)
 
 
+def hierarchy(p):
+    a, b = p / 4
+    bath = baths.DrudeLorentz(0.1 + a / 4, 2 + b, 0.5 + a)
+    bath += baths.Underdamped(0.1 + b / 4, 1 + a, 2 + b, 0.5 + a)
+    bath += baths.Exponential([0.1 + 0.1j * a], [1 + b])
+    return dqme.HEOM(moved(H, p), [moved(W, p)], bath, depth=2, terms=1)
+
+
 def mean_field(p):
     def field(t, rho, strength):
         return -1j * strength * dqme.expect(V, rho) * dqme.commutator(V, rho)
@@ -203,6 +211,8 @@ FUNCTIONS = {
         baths.Tabulated(np.array([1, 3]) + p, 1 + p, 0.5 + p[0])(np.array([-2, 0, 0.5])),
         dqme.positivity_violation(moved(H, p)),
     ),
+    "HEOM": lambda p: final_state(hierarchy(p), p, methods.Taylor(leaps=False)),
+    "HEOM, steady_state": lambda p: dqme.steady_state(hierarchy(p)),
     "floquet_modes": lambda p: together(*jax.tree.leaves(dqme.floquet_modes(*periodic(p), [3.0]))),
     "transition_probabilities": lambda p: dqme.transition_probabilities(*periodic(p)),
     "transition_probabilities, in time": lambda p: dqme.transition_probabilities(

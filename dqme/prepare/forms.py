@@ -20,6 +20,7 @@ from dqme.operators.sparse import Sparse, diagonal_matrix
 from dqme.prepare.action import Action
 from dqme.prepare.entries import Listed, listed, pool_of
 from dqme.prepare.layouts import best_layout, dense_cost, sparse_matrix
+from dqme.prepare.stacks import stacked_entries, stacked_forms
 from dqme.prepare.stencils import StencilLayout, stencil_layout
 
 # Up to this many coordinates no structure pays, and so no new zero compiles anything again.
@@ -60,6 +61,8 @@ def choose_forms(
 
     With `centred`, a Hamiltonian loses the middle of its diagonal, which only turns a phase.
     """
+    if stacked := stacked_forms(parts, space, support, columns):
+        return Choice(*stacked)
     if centred:
         shift = Matrix(_identity(space.size), one(), space, turned=True)
         parts = [*parts, Part(0, shift, False)]
@@ -82,7 +85,9 @@ def choose_forms(
 def stored_entries(parts: list[Part], space: Space) -> Sparse | None:
     """Return the matrix of a constant equation as its stored entries, if they can be listed."""
     lists = _listings(parts, space)
-    return sparse_matrix(_blocks(lists), space, _pool(parts, lists)) if all(lists) else None
+    if not all(lists):
+        return stacked_entries(parts, space)
+    return sparse_matrix(_blocks(lists), space, _pool(parts, lists))
 
 
 def _listings(parts: Sequence[Part], space: Space) -> list[Any]:

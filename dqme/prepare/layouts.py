@@ -65,8 +65,8 @@ def best_layout(
         local, mirror, size = _restricted(table, space, kept, packed)
         layouts = [
             _banded(local, mirror, size),
-            _gathered(local, size),
-            _dense(local, size, columns),
+            gathered_layout(local, size),
+            dense_layout(local, size, columns),
         ]
         best = min(filter(None, layouts), key=lambda layout: layout.cost)
         options.append(best._replace(kept=kept))
@@ -86,7 +86,8 @@ def _restricted(
     return (table.packed(size), None, 2 * size) if packed else (table, mirror, size)
 
 
-def _dense(table: Table, size: int, columns: int) -> Layout:
+def dense_layout(table: Table, size: int, columns: int) -> Layout:
+    """Return the layout of a table as whole matrices."""
     owners, slab = np.unique(np.r_[0, table.owner], return_inverse=True)
     slots = (slab[1:] * size + table.column) * size + table.row
     form = functools.partial(Dense, owners=tuple(owners.tolist()))
@@ -121,7 +122,8 @@ def _banded(table: Table, mirror: Mirror | None, size: int) -> Layout | None:
     return Layout(cost, table, slots, shape, form)
 
 
-def _gathered(table: Table, size: int) -> Layout | None:
+def gathered_layout(table: Table, size: int) -> Layout | None:
+    """Return its layout as slabs of entries in any columns, unless they are too many."""
     keys = (table.owner.astype(np.int64) * size + table.row) * size + table.column
     keys, entry = np.unique(keys, return_inverse=True)
     owner, row, column = keys // size**2, keys // size % size, keys % size

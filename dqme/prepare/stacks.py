@@ -1,0 +1,190 @@
+"""The forms of an equation on a stack of matrices: a sum of links between them times small maps.
+
+Each map is listed once, on the coordinates of one matrix. What every matrix does by itself can
+then be one product of matrices, and the rest is a table of stored entries.
+"""
+
+import functools
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from dqme._compile import kernel
+from dqme._precision import real_dtype
+from dqme.generators.base import Generator
+from dqme.generators.hierarchy.links import Links, Moves, links
+from dqme.generators.hierarchy.space import Hierarchy, Linked
+from dqme.generators.sandwich import Products
+from dqme.generators.spaces import Space
+from dqme.linalg.basics import one
+from dqme.linalg.products.blocks import Blocks
+from dqme.linalg.products.forms import Form
+from dqme.linalg.products.pattern import Pattern
+from dqme.operators.convert import namespace
+from dqme.operators.sparse import Sparse, as_sparse, diagonal_matrix
+from dqme.prepare.entries import MOST_ENTRIES, accumulated, listed, pool_of
+from dqme.prepare.layouts import Layout, dense_layout, gathered_layout, sparse_matrix
+from dqme.prepare.table import Table, reachable
+
+# The most terms in a table, and the most coordinates of a map that is listed from its dense matrix.
+_MOST_TERMS = 2**24
+_LARGEST_MAP = 1024
+# Up to this many coordinates in all, one dense matrix is the quickest.
+_DENSE_SIZE = 64
+# A stored entry costs as much as so many in a product of matrices, each of so many nanoseconds.
+_GATHER_RATIO, _PRODUCT_COST = 12, 0.065
+
+
+class _Piece(NamedTuple):
+    """A `Linked` without its numbers."""
+
+    owner: int
+    pattern: Pattern
+    moves: Moves | None
+
+
+class _Plan(NamedTuple):
+    """The layouts of the block that each of `count` matrices repeats, and of all else."""
+
+    block: Layout | None
+    rest: Layout | None
+    count: int
+    kept: np.ndarray | None
+
+
+def stacked_forms(
+    parts: Sequence[Any], space: Space, support: np.ndarray | None, columns: int
+) -> tuple[list[Form], float, np.ndarray | None] | None:
+    """Return the forms, their cost and the coordinates that they act on, if the parts allow."""
+    if (found := _listed(parts)) is None:
+        return None
+    pieces, pool = found
+    start = None if support is None else support.reshape(-1, space.system.size).any(axis=0)
+    plan = _plan(pieces, space, None if start is None else start.tobytes(), min(columns, 16))
+    if plan is None:
+        return None
+    forms, cost = ([plan.rest.build(pool)], plan.rest.cost) if plan.rest else ([], 0.0)
+    if plan.block:
+        forms.append(Blocks(plan.block.build(pool), plan.count))  # type: ignore[arg-type]
+        cost += _PRODUCT_COST * plan.count * math.prod(plan.block.shape)
+    return forms, cost, plan.kept
+
+
+def stacked_entries(parts: Sequence[Any], space: Space) -> Sparse | None:
+    """Return the matrix of a constant equation as its stored entries, if they can be listed."""
+    found = _listed(parts)
+    if found is None or (layout := _sparse_layout(found[0], space)) is None:
+        return None
+    table, pattern, slots = layout
+    stored = accumulated(table.values(found[1]), slots, math.prod(pattern.storage))
+    return Sparse(stored.reshape(pattern.storage), pattern)
+
+
+def _listed(parts: Sequence[Any]) -> tuple[tuple[_Piece, ...], Array] | None:
+    """Return the pieces, and for each in turn its coefficients and the entries of its map."""
+    pieces, numbers = [], []
+    for owner, linked, real, varies, weight in parts:
+        if not isinstance(linked, Linked) or not real or varies or weight is not None:
+            return None
+        if (matrix := _map(linked.action, linked.space.system)) is None:
+            return None
+        pieces.append(_Piece(owner, matrix.pattern, linked.moves))
+        numbers += [linked.coefficients, matrix.entries[2]]
+    return tuple(pieces), namespace(numbers).concatenate(numbers)
+
+
+def _map(action: Generator | None, space: Space) -> Sparse | None:
+    if action is None:
+        return diagonal_matrix(one(space.size))
+    if isinstance(action, Products):
+        lists: Any = [listed(part, 0, True) for part in action.parts]
+        if all(lists):
+            blocks = [entry.block for entry in lists]
+            return sparse_matrix(blocks, space, pool_of(action.parts, lists))
+    return as_sparse(_dense_map(action), "") if space.size <= _LARGEST_MAP else None
+
+
+@kernel
+def _dense_map(action: Generator) -> Array:
+    return action.space.encode_map(action.build_matrix(jnp.zeros(())), True)
+
+
+@functools.lru_cache(maxsize=8)
+def _plan(
+    pieces: tuple[_Piece, ...], space: Hierarchy, start: bytes | None, columns: int
+) -> _Plan | None:
+    reached = np.ones(space.system.size, bool)
+    if start is not None:
+        rows = [space.system.mirror, *(piece.pattern.rows for piece in pieces)]
+        sources = [np.arange(len(reached)), *(piece.pattern.columns for piece in pieces)]
+        mask = np.frombuffer(start, bool)
+        reached = reachable(*map(np.concatenate, (rows, sources)), mask) if mask.any() else reached
+    side, count = int(reached.sum()), space.count
+    kept = None if reached.all() else np.flatnonzero(np.tile(reached, count))
+
+    own = np.array([piece.moves is None for piece in pieces])
+    if (table := _table(pieces, own, space, reached, 1)) is None:
+        return None
+    block, places = dense_layout(table, side, columns), gathered_layout(table, side)
+    pays = places is None or math.prod(block.shape) < _GATHER_RATIO * math.prod(places.shape)
+    own &= pays and side * count > _DENSE_SIZE
+    if own.all():
+        return _Plan(block, None, count, kept)
+    if (table := _table(pieces, ~own, space, reached, count)) is None:
+        return None
+    size = side * count
+    rest = gathered_layout(table, size)
+    if size * size <= _MOST_TERMS:
+        whole = dense_layout(table, size, columns)
+        rest = whole if rest is None or whole.cost < rest.cost else rest
+    return None if rest is None else _Plan(block if own.any() else None, rest, count, kept)
+
+
+@functools.lru_cache(maxsize=8)
+def _sparse_layout(
+    pieces: tuple[_Piece, ...], space: Hierarchy
+) -> tuple[Table, Pattern, np.ndarray] | None:
+    every, whole = np.ones(len(pieces), bool), np.ones(space.system.size, bool)
+    if (table := _table(pieces, every, space, whole, space.count, MOST_ENTRIES)) is None:
+        return None
+    pattern = Pattern(space.size, table.row, table.column)
+    return table, pattern, pattern.slots(table.row.astype(np.int64), table.column)
+
+
+def _table(
+    pieces: tuple[_Piece, ...],
+    chosen: np.ndarray,
+    space: Hierarchy,
+    reached: np.ndarray,
+    count: int,
+    most: int = _MOST_TERMS,
+) -> Table | None:
+    """Return the terms of the chosen pieces, on the coordinates `reached` of `count` matrices."""
+    position, side = np.cumsum(reached, dtype=np.int32) - 1, int(reached.sum())
+    each = np.arange(count, dtype=np.int32)
+    alone = Links(each, each, np.ones(count, real_dtype()), 0 * each)
+    tables, first = [], 0
+    for (owner, pattern, moves), wanted in zip(pieces, chosen, strict=True):
+        second = first + (1 if moves is None else len(moves))
+        if wanted:
+            outer = alone if moves is None else links(space.modes, space.depth, moves)
+            inner = np.flatnonzero(reached[pattern.columns]).astype(np.int32)
+            if (most := most - len(outer.row) * len(inner)) < 0:
+                return None
+            table = Table(
+                np.int16(owner),  # type: ignore[arg-type]
+                outer.row[:, None] * side + position[pattern.rows[inner]],
+                outer.source[:, None] * side + position[pattern.columns[inner]],
+                np.False_,  # type: ignore[arg-type]
+                np.int8(0),  # type: ignore[arg-type]
+                outer.factor[:, None],
+                first + outer.move[:, None],
+                second + inner,
+            )
+            tables.append([field.reshape(-1) for field in np.broadcast_arrays(*table)])
+        first = second + pattern.count
+    return Table(*map(np.concatenate, zip(*tables, strict=True)))

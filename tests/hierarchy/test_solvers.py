@@ -1,0 +1,192 @@
+"""Every solver on a hierarchy, against SciPy on its matrix; and what it refuses."""
+
+import jax
+import numpy as np
+import pytest
+import scipy.linalg
+
+import dqme
+from dqme import methods
+from dqme.baths import Correlated, DrudeLorentz, Ohmic, Underdamped
+from dqme.prepare import prepare, stacks
+from dqme.stationary.elimination import Elimination
+from tests import models
+from tests.models import EXCITED, SX, SZ, close
+
+H, JUMPS, RATES = models.model()
+A, OP, RHO = models.hermitian(3, 1) / 2, models.matrix(3, 2), models.state(3, 3)
+BATH = DrudeLorentz(0.1, 0.5, 0.5)
+
+
+def model(hamiltonian=H, bath=BATH):
+    return dqme.HEOM(hamiltonian, [A], bath, depth=4, terms=1) + dqme.Lindblad(
+        None, JUMPS, RATES / 9
+    )
+
+
+GENERATOR, COUNT = model(), 15
+
+
+@pytest.fixture(scope="module")
+def matrix():
+    return np.asarray(GENERATOR.matrix())
+
+
+def lift(rho):
+    return np.kron(models.vec(rho), np.eye(COUNT)[0])
+
+
+def read(vector):
+    return models.unvec(vector[::COUNT])
+
+
+def times(op):
+    return np.kron(np.kron(np.eye(3), op), np.eye(COUNT))
+
+
+def stationary(matrix):
+    vector = np.linalg.svd(matrix)[2][-1].conj()
+    return vector / np.trace(read(vector))
+
+
+@pytest.mark.parametrize("method", [None, methods.Taylor(leaps=False), methods.Krylov()])
+def test_evolution_of_any_operator(matrix, method):
+    grid = np.linspace(0, 2, 11)
+    expected = np.array([read(scipy.linalg.expm(t * matrix) @ lift(OP)) for t in grid])
+    result = dqme.evolve(GENERATOR, OP, grid, [A], save_states=True, method=method)
+    close(result.states, expected)
+    close(result.final_state, expected[-1])
+    close(result.expects[0], np.einsum("ij,tji->t", A, expected))
+
+
+def test_a_run_goes_on_from_its_full_state():
+    whole, half = (dqme.evolve(GENERATOR, RHO, [0, end]) for end in (2, 1))
+    close(dqme.evolve(GENERATOR, half.full_state, [1, 2]).full_state, whole.full_state)
+    forgetful = dqme.evolve(GENERATOR, half.final_state, [1, 2])
+    assert np.abs(forgetful.final_state - whole.final_state).max() > 1e-3
+
+
+def test_propagator_and_gate_fidelity_are_the_systems(matrix):
+    expected = scipy.linalg.expm(matrix)[::COUNT, ::COUNT]
+    close(dqme.propagator(GENERATOR, 1.0), expected)
+    same = dqme.Superoperator(scipy.linalg.logm(expected))
+    close(*(dqme.gate_fidelity(g, 1.0, SX, subspace=[2, 0]) for g in (GENERATOR, same)))
+
+
+@pytest.mark.parametrize("method", [None, pytest.param(methods.Krylov(), marks=pytest.mark.slow)])
+def test_steady_state_and_spectrum(matrix, method):
+    steady, frequencies = stationary(matrix), np.array([-1, 0.3, 50])
+    close(dqme.steady_state(GENERATOR, method=method), read(steady), 1e-9)
+    operand = times(OP) @ steady - np.trace(OP @ read(steady)) * steady
+    solved = [np.linalg.solve(1j * w * np.eye(len(matrix)) - matrix, operand) for w in frequencies]
+    expected = [2 * np.trace(OP.conj().T @ read(x)).real for x in solved]
+    close(dqme.emission_spectrum(GENERATOR, OP, frequencies, method=method), expected, 1e-9)
+
+
+def test_correlation_keeps_the_memory_of_the_bath(matrix):
+    step = scipy.linalg.expm(matrix)
+    expected = np.trace(H @ read(step @ times(OP) @ stationary(matrix)))
+    close(dqme.correlation(GENERATOR, H, OP, [1.0])[0], expected)
+    found = dqme.correlation(GENERATOR, H, OP, [1.0], state=RHO, times=[0, 1])[1, 0]
+    close(found, np.trace(H @ read(step @ times(OP) @ step @ lift(RHO))))
+
+
+@pytest.mark.parametrize("method", [None, pytest.param(methods.Krylov(), marks=pytest.mark.slow)])
+def test_scan(method):
+    expected = [dqme.steady_state(model(H + x * A)) for x in (-1, 0.5)]
+    close(dqme.steady_state_scan(GENERATOR, A, [-1, 0.5], method=method), expected, 1e-9)
+
+
+@pytest.mark.slow
+def test_elimination_of_the_stored_entries():
+    deep = dqme.HEOM(H, [A], BATH, depth=8, terms=1)
+    for solve in (
+        lambda method: dqme.steady_state_scan(deep, A, [0.5], method=method),
+        lambda method: dqme.absorption_spectrum(deep, OP, [0, 1], method=method),
+    ):
+        close(solve(Elimination()), solve(methods.Direct()), 1e-9)
+
+
+@pytest.mark.slow
+def test_sweep_and_fit_reach_the_bath():
+    def curve(p, t):
+        generator = model(bath=DrudeLorentz(p["strength"], 0.5, p["temperature"]))
+        return dqme.evolve(generator, RHO, t, [A]).expects[0].real
+
+    grid, truth = np.linspace(0, 5, 12), {"strength": 0.1, "temperature": 0.5}
+    data = dqme.sweep(lambda x: curve(truth | {"strength": x}, grid), {"x": np.array([0.1, 0.2])})
+    close(data[0], dqme.evolve(GENERATOR, RHO, grid, [A]).expects[0].real)
+    found = dqme.fit(curve, {"strength": 0.15, "temperature": 0.7}, grid, data[1])
+    close([found.params["strength"], found.params["temperature"]], [0.2, 0.5], 1e-6)
+
+
+def test_prepared_forms_are_the_equation_within_reach():
+    levels = np.eye(4)
+    h = scipy.linalg.block_diag(0, H)
+    generator = dqme.HEOM(h, [np.diag(levels[1]), np.diag(levels[3])], BATH, depth=3, terms=1)
+    space = generator.space
+    support = space.promote(models.flip(4, 0, 1)).reshape(-1) != 0
+    equation = prepare(generator, support)
+    assert equation.size == 6 * space.count
+    x = np.zeros(space.size)
+    x[equation.kept] = np.cos(np.arange(equation.size))
+    expected = space.encode(generator(0.0, space.decode(x)))
+    close(np.delete(expected, equation.kept), 0)
+    close(equation.apply_coordinates(0.0, x[equation.kept]), expected[equation.kept])
+
+
+@pytest.mark.slow
+def test_any_linear_equation_adds(matrix):
+    leak = models.liouvillian(1j * A)
+    generator = dqme.Superoperator(leak) + GENERATOR
+    whole = matrix + np.kron(leak, np.eye(COUNT))
+    close(
+        dqme.evolve(generator, RHO, [0, 1]).final_state, read(scipy.linalg.expm(whole) @ lift(RHO))
+    )
+    markov = dqme.Redfield(0 * H, [H], BATH)
+    whole = matrix + np.kron(markov.matrix(), np.eye(COUNT))
+    close(dqme.steady_state(GENERATOR + markov), read(stationary(whole)))
+
+
+@pytest.mark.slow
+def test_a_hierarchy_that_is_not_listed_goes_by_its_action(matrix, monkeypatch):
+    monkeypatch.setattr(stacks, "_plan", lambda *_: None)
+    monkeypatch.setattr("dqme.prepare.forms._LARGEST_DENSE_SIZE", 0)
+    result = dqme.evolve(GENERATOR, RHO, [0, 1], method=methods.Taylor(leaps=False))
+    close(result.final_state, read(scipy.linalg.expm(matrix) @ lift(RHO)))
+
+
+def test_growth_without_bound_is_an_error():
+    def solve(strength):
+        generator = dqme.HEOM(SX, [SZ], Underdamped(strength, 1, 0.05, 0.2), depth=3, terms=0)
+        return dqme.evolve(generator, EXCITED, [0, 200]).final_state
+
+    with pytest.raises(dqme.SolverError, match=r"without bound.*depth and terms"):
+        solve(1.0)
+    assert np.isnan(jax.jit(solve)(1.0)).all()
+
+
+def small(bath=BATH, **options):
+    return dqme.HEOM(SX, [SZ], bath, **{"depth": 2} | options)
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda: dqme.HEOM(H, [A] * 7, BATH, depth=12), "354817320 matrices.*Lower depth"),
+        (lambda: small(Ohmic(1, 1, 1)), "spectra .*fit_exponentials"),
+        (lambda: small([BATH + (lambda w: w)]), r"spectra\[0\] .*fit_exponentials"),
+        (lambda: small(DrudeLorentz(1, 1, 0)), "zero temperature.*fit_exponentials"),
+        (lambda: small(Correlated(lambda w: np.eye(1))), r"Correlated\(bath, matrix\)"),
+        (lambda: small(depth=-1), "depth is -1"),
+        (lambda: small(terms=1.5), "terms must be a concrete integer"),
+        (lambda: small() + small(), "all the couplings to one HEOM"),
+        (lambda: small() + dqme.Lindblad(H), r"\(10, 2, 2\).*\(3, 3\)"),
+        (lambda: small() + dqme.Nonlinear(lambda t, rho: rho), "nonlinear"),
+        (lambda: dqme.evolve(small(), RHO, [0, 1]), r"state has shape \(3, 3\).*\(2, 2\)"),
+        (lambda: dqme.evolve(small(), np.zeros((4, 2, 2)), [0, 1]), "full_state goes only"),
+    ],
+)
+def test_bad_input_is_named(call, message):
+    with pytest.raises(ValueError, match=message):
+        call()
