@@ -10,7 +10,7 @@ from jax.scipy.linalg import block_diag
 from jaxtyping import Array
 
 from dqme._closure import Closure
-from dqme._compile import kernel
+from dqme._compile import Effort, kernel_with
 from dqme._failure import is_traced, nan_unless
 from dqme._precision import real_dtype
 from dqme._struct import Struct
@@ -89,7 +89,7 @@ def _equal_rates(rates: Array) -> tuple[_Groups, _Groups]:
     return real, tuple(group for group in groups.values() if group not in real)
 
 
-@kernel
+@kernel_with(Effort.LEAST)
 def _memory(
     thermal: list[list[Any]], exponentials: list[tuple], whites: list[Array], terms: int
 ) -> Memory:

@@ -50,7 +50,10 @@ class Propagation(Struct):
         return self.equation.space
 
     def follow(self, x: Array, grid: TimeGrid, rows: Array | None = None) -> Solution:
-        """Solve for any coordinates `x` and `rows` of the space. A failure leaves NaN."""
+        """Solve for any coordinates `x` and `rows` of the space. A failure leaves NaN.
+
+        Without a frame, `rows` may be short, and then read the first coordinates alone.
+        """
         frame = self.equation.frame
         if frame is None:
             saved, final, status, steps = self._within_reach(x, grid, rows)
@@ -70,7 +73,8 @@ class Propagation(Struct):
         kept, size = self.equation.kept, len(x)
         if kept is None:
             return self._in_real_numbers(x, grid, rows)
-        found = self._in_real_numbers(x[kept], grid, None if rows is None else rows[:, kept])
+        rows = None if rows is None else _padded(rows, size)[:, kept[: rows.shape[1]]]
+        found = self._in_real_numbers(x[kept], grid, rows)
 
         def spread(x: Array) -> Array:
             return jnp.zeros((*x.shape[:-2], size, x.shape[-1]), x.dtype).at[..., kept, :].set(x)
@@ -80,6 +84,8 @@ class Propagation(Struct):
 
     def _in_real_numbers(self, x: Array, grid: TimeGrid, rows: Array | None) -> Solution:
         is_real = self.equation.is_real
+        if rows is not None and not (is_real and self.method.takes_short_rows):
+            rows = _padded(rows, len(x))
         # Under a real equation, real and imaginary parts evolve apart, at half the cost.
         split_x = is_real and jnp.iscomplexobj(x)
         split_rows = is_real and rows is not None and jnp.iscomplexobj(rows)
@@ -139,6 +145,10 @@ def support_of(space: Space, state: Array) -> np.ndarray | None:
         return None
     stored = space.promote((state != 0).astype(np.int8))
     return None if is_traced(stored) else np.asarray(stored).reshape(-1) != 0
+
+
+def _padded(rows: Array, size: int) -> Array:
+    return rows if rows.shape[1] == size else jnp.pad(rows, [(0, 0), (0, size - rows.shape[1])])
 
 
 def _join(parts: Array, axis: int) -> Array:

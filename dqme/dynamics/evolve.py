@@ -186,17 +186,14 @@ def _evolve_open(
     """Return the states and the expectation values, which are linear in the coordinates."""
     space, system = propagation.space, propagation.space.system
     x = space.encode(space.promote(state))[:, None]
-    rows = None if observables is None else observables.rows(space)
-    # Of a state that is more than the system's, only that part need be saved at many times.
-    own = (
-        jnp.eye(system.size, space.size) if system.size < min(space.size, len(grid.times)) else None
-    )
+    rows = None if observables is None else observables.rows(system)
+    # Of a state that is more than the system's, only that part is saved at each time.
+    own = jnp.eye(system.size) if system.size < space.size else None
     solution = propagation.follow(x.real if physical else x, grid, own if keep else rows)
     saved, final = solution.saved[..., 0], space.decode(solution.final[:, 0])
     if not keep:
         return solution._replace(final=final), saved.T
-    saved = saved[:, : system.size]
-    expects = None if rows is None else times_matrix(rows[:, : system.size], saved.T)
+    expects = None if rows is None else times_matrix(rows, saved.T)
     states = system.read(system.decode(saved))
     return solution._replace(saved=states, final=final), expects
 

@@ -31,6 +31,8 @@ class Method(Printable, Direct):
     """Whether it gains from a frame in which the equation is slower."""
     splits: ClassVar[bool] = False
     """Whether it needs the terms that were added to make the equation."""
+    takes_short_rows: ClassVar[bool] = False
+    """Whether the `rows` of a real equation may read its first coordinates alone."""
 
     @property
     def relative_cost(self) -> float | None:

@@ -47,6 +47,7 @@ class Taylor(Method):
     tolerance: float | None = eqx.field(static=True, default=None)
     leaps: bool = eqx.field(static=True, default=True)
     moves_frame = True
+    takes_short_rows = True
 
     @property
     def relative_cost(self) -> float:

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from dqme._compile import kernel
+from dqme._compile import effort_by_size, kernel_with
 from dqme._precision import real_dtype
 from dqme.generators.base import Generator
 from dqme.generators.hierarchy.links import Links, Moves, links
@@ -108,7 +108,7 @@ def _map(action: Generator | None, space: Space) -> Sparse | None:
     return as_sparse(_dense_map(action), "") if space.size <= _LARGEST_MAP else None
 
 
-@kernel
+@kernel_with(effort_by_size)
 def _dense_map(action: Generator) -> Array:
     return action.space.encode_map(action.build_matrix(jnp.zeros(())), True)
 

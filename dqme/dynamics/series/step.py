@@ -50,7 +50,7 @@ class Problem(Struct):
     Attributes:
         equation: Ready for a loop.
         x: The initial states, shape (k, n).
-        rows: What is saved is x @ rows.T, or without them x.
+        rows: What is saved is x @ rows.T, on as many entries as they have, or without them x.
         times: Those at which to save, short of the end, and then `window` spare ones.
         starts: When each segment starts.
         lengths: How long it is.
@@ -97,6 +97,7 @@ class Problem(Struct):
         """Return what is saved of states, which lie along the last axis."""
         if self.rows is None:
             return x
+        x = x[..., : self.rows.shape[1]]
         return (x.reshape(-1, x.shape[-1]) @ self.rows.T).reshape(*x.shape[:-1], -1)
 
     def beginning(self) -> tuple[Cursor, Array]:
