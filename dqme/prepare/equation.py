@@ -125,6 +125,16 @@ class Equation(Struct):
         """Whether it is Schrödinger's equation, so that i times its matrix is Hermitian."""
         return isinstance(self.space, Kets) and self.is_conservative
 
+    def restricted(self, x: Array) -> Array:
+        """Return its own coordinates of those of the space, along the last axis."""
+        return x if self.kept is None else x[..., self.kept]
+
+    def embedded(self, x: Array) -> Array:
+        """Undo `restricted`, with zeros."""
+        if self.kept is None:
+            return x
+        return jnp.zeros((*x.shape[:-1], self.space.size), x.dtype).at[..., self.kept].set(x)
+
     def to_real(self, x: Array) -> Array:
         """Return coordinates, along the first axis, as the vectors that the operators act on."""
         return x if self.is_real else pack(x)

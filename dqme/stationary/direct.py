@@ -17,7 +17,7 @@ from dqme.linalg.systems.kernels import Factored, border, kernel_projector, solv
 from dqme.linalg.systems.resolvent import transfer
 from dqme.prepare import Equation
 from dqme.stationary.method import ModeMethod, traceless_residual
-from dqme.stationary.response import Solutions, response
+from dqme.stationary.response import Solutions, response, solutions
 from dqme.stationary.rounding import hides_relaxation, slowest_rate
 from dqme.stationary.shift_invert import ShiftInvert
 
@@ -71,6 +71,20 @@ class Direct(ModeMethod):
             matrix - damping * jnp.outer(steady, equation.space.trace), rows, columns, z
         )
         return values, unless(stable, Status.UNSTABLE)
+
+    def solutions(
+        self, equation: Equation, vectors: Array, z: Array, transpose: bool
+    ) -> tuple[Array, Array]:
+        """Return `response.solutions` of the generator, or its transpose, with no mode damped."""
+        matrix, nothing = equation.coordinate_matrix(), jnp.zeros(equation.size)
+        matrix = matrix.T if transpose else matrix
+        if len(matrix) > SCHUR_SIZE:
+            unit = binary_scale(matrix)
+            return solutions(
+                _DeflatedMatrix(nothing, nothing, False, matrix / unit), unit, vectors, z
+            )
+        x, stable = transfer(matrix, None, vectors, z)
+        return x, unless(stable, Status.UNSTABLE)
 
     def times_generator(self, equation: Equation, rows: Array) -> tuple[Array, Array]:
         # The matrix is there already, so this leaves less to compile.

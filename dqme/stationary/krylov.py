@@ -17,7 +17,7 @@ from dqme.prepare import Equation
 from dqme.stationary.averaging import averaging_rate, long_time_average
 from dqme.stationary.method import ModeMethod, traceless_residual
 from dqme.stationary.preconditioned import System
-from dqme.stationary.response import Deflated, Solutions, response
+from dqme.stationary.response import Deflated, Solutions, response, solutions
 from dqme.stationary.slow_modes import slow_modes
 
 
@@ -43,6 +43,14 @@ class KrylovStationary(KrylovOptions, ModeMethod):
         system = System(equation, self)
         a = _DeflatedAction(steady, system.rate * equation.space.trace, False, system)
         return response(a, system.unit, rows, columns, z)
+
+    def solutions(
+        self, equation: Equation, vectors: Array, z: Array, transpose: bool
+    ) -> tuple[Array, Array]:
+        """Return what `Direct.solutions` does."""
+        system, nothing = System(equation, self), jnp.zeros(equation.size)
+        a = _DeflatedAction(nothing, nothing, transpose, system)
+        return solutions(a, system.unit, vectors, z)
 
     def modes(self, equation: Equation, count: int) -> tuple[Decomposition, Array]:
         return slow_modes(System(equation, self), count)

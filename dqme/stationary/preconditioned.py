@@ -75,7 +75,8 @@ class System(eqx.Module):
             return Lyapunov(*factors).solve(matrix, z, transpose)
 
         each = jnp.vectorize(solve, signature="(d,d),(d),(d,d),(d,d)->(d,d)")
-        return each(x.reshape(self.equation.space.shape), *self.factored).reshape(-1)
+        matrices = self.equation.embedded(x).reshape(self.equation.space.shape)
+        return self.equation.restricted(each(matrices, *self.factored).reshape(-1))
 
     def solve(
         self, rhs: Array, z: ArrayLike = 0.0, update: Callable[[Array], Array] = jnp.zeros_like

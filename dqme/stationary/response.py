@@ -89,6 +89,15 @@ def response(
     return values / unit, status
 
 
+def solutions(a: Deflated, unit: Array, vectors: Array, z: Array) -> tuple[Array, Array]:
+    """Return (z[j, f] − L)⁻¹ vectors[j] whole, shape (m, n, f), and a `Status`."""
+    x = jax.lax.map(lambda parts: _solutions(a, *parts), (vectors, z / unit))
+    status = first_failure(
+        unless(~jnp.isinf(x).any(), Status.UNSTABLE), unless(jnp.isfinite(x).all(), Status.STALLED)
+    )
+    return x.mT / unit, status
+
+
 @filter_custom_jvp
 def _elements(a: Deflated, rows: Array, column: Array, z: Array) -> tuple[Array, Array]:
     found = a.project(column, z, rows)
