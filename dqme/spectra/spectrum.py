@@ -20,6 +20,7 @@ from dqme.linalg.basics import adjoint
 from dqme.operators.convert import stack
 from dqme.prepare import Equation
 from dqme.spectra.arguments import as_emitters, check_quantum
+from dqme.spectra.zero import across_zero
 from dqme.stationary.choice import choose_spectrum_method, prepare_stationary, with_fallback
 from dqme.stationary.direct import SCHUR_SIZE, Direct
 from dqme.stationary.effort import point_cost, stationary_effort
@@ -31,8 +32,8 @@ Emitters = Complex[ArrayLike, "d d"] | Sequence[Complex[ArrayLike, "d d"]]
 _Halves = Callable[[Space, Array, Array], tuple[Array, Array, Array]]
 _MESSAGES = dict.fromkeys(
     (Status.NOT_UNIQUE, Status.UNRESOLVED),
-    "The steady state is not unique, or is approached too slowly to resolve. Add the relaxation "
-    "that selects one, or use correlation() with state= and times=.",
+    "The steady state is not unique, or is approached too slowly to resolve. Pass initial= to "
+    "get the one reached from that state, or add the relaxation that selects one.",
 )
 
 
@@ -43,6 +44,7 @@ def spectrum(
     frequencies: Float[ArrayLike, " frequencies"],
     *,
     resolution: Float[ArrayLike, ""] = 0.0,
+    initial: Complex[ArrayLike, "..."] | None = None,
     method: ResolventMethod | None = None,
     max_bytes: float = MAX_BYTES,
 ) -> Complex[Array, " frequencies"]:
@@ -55,7 +57,9 @@ def spectrum(
     """
     generator = _as_stationary(generator)
     pair = stack([generator.space.as_observable(a, "a"), generator.space.as_observable(b, "b")])
-    return _solve(_both_halves, generator, pair, frequencies, resolution, method, max_bytes)
+    return _solve(
+        _both_halves, generator, pair, frequencies, resolution, initial, method, max_bytes
+    )
 
 
 def emission_spectrum(
@@ -64,6 +68,7 @@ def emission_spectrum(
     frequencies: Float[ArrayLike, " frequencies"],
     *,
     resolution: Float[ArrayLike, ""] = 0.0,
+    initial: Complex[ArrayLike, "..."] | None = None,
     method: ResolventMethod | None = None,
     max_bytes: float = MAX_BYTES,
 ) -> Float[Array, " frequencies"]:
@@ -75,10 +80,12 @@ def emission_spectrum(
     The elastic peak, `elastic_weight` times $\delta(\omega)$, is left out.
 
     Args:
-        generator: A constant equation for density matrices, with one steady state.
+        generator: A constant equation for density matrices.
         operator: The lowering operator $a$, or a list of them, whose spectra are summed.
         frequencies: Angular frequencies, in any order and spacing.
         resolution: The full width at half maximum of a Lorentzian instrument response.
+        initial: Where there are several steady states, selects the one reached from this state.
+            All of the correlation that stays for ever is then left out with the elastic peak.
         method: `methods.Direct()` or `methods.Krylov()`. The default is as in `steady_state`.
         max_bytes: The limit on any one dense array.
 
@@ -88,7 +95,9 @@ def emission_spectrum(
     """
     generator = _as_stationary(generator)
     emitters = as_emitters(operator, generator)
-    return _solve(_emission_halves, generator, emitters, frequencies, resolution, method, max_bytes)
+    return _solve(
+        _emission_halves, generator, emitters, frequencies, resolution, initial, method, max_bytes
+    )
 
 
 def absorption_spectrum(
@@ -97,6 +106,7 @@ def absorption_spectrum(
     frequencies: Float[ArrayLike, " frequencies"],
     *,
     resolution: Float[ArrayLike, ""] = 0.0,
+    initial: Complex[ArrayLike, "..."] | None = None,
     method: ResolventMethod | None = None,
     max_bytes: float = MAX_BYTES,
 ) -> Float[Array, " frequencies"]:
@@ -110,7 +120,7 @@ def absorption_spectrum(
     generator = _as_stationary(generator)
     emitters = as_emitters(operator, generator)
     return _solve(
-        _absorption_halves, generator, emitters, frequencies, resolution, method, max_bytes
+        _absorption_halves, generator, emitters, frequencies, resolution, initial, method, max_bytes
     )
 
 
@@ -146,10 +156,12 @@ def _solve(
     operators: Array,
     frequencies: Any,
     resolution: Any,
+    initial: Any,
     method: Any,
     max_bytes: float,
 ) -> Array:
     frequencies = as_grid(frequencies, "frequencies")
+    start = None if initial is None else generator.space.as_state(initial, "initial")
     equation = prepare_stationary(generator, "stationary spectrum", max_bytes)
     chosen = choose_spectrum_method(method, equation, max_bytes).observing(equation, operators)
     shape = (len(operators), len(frequencies), equation.size)
@@ -157,7 +169,7 @@ def _solve(
     damping = as_nonnegative(resolution, "resolution") / 2
     length = rounded_points(len(frequencies), len(operators) * point_cost(equation, chosen))
     solve = functools.partial(
-        _spectrum, halves, equation, operators, padded(frequencies, length), damping
+        _spectrum, halves, equation, operators, padded(frequencies, length), damping, start
     )
     values, status = with_fallback(solve, chosen, method is None, equation, max_bytes)
     raise_on_failure(status, values, _MESSAGES)
@@ -181,13 +193,21 @@ def _spectrum(
     operators: Array,
     frequencies: Array,
     damping: Array,
+    initial: Array | None,
     method: ResolventMethod,
 ) -> tuple[Array, Array]:
     space = equation.space
-    steady, found = method.stationary(equation, None)
+    start = None if initial is None else space.encode(space.promote(initial))
+    steady, found = method.stationary(equation, start)
     observables, operands, signs = halves(space, operators, space.decode(steady))
     rows, columns = space.rows(observables), space.encode(operands)
-    columns -= (columns @ space.trace)[:, None] * steady
+    if initial is None:
+        columns -= (columns @ space.trace)[:, None] * steady
+    else:
+        lasting, averaged = jax.vmap(functools.partial(method.stationary, equation))(columns)
+        columns, found = columns - lasting, first_failure(found, averaged.max())
+        total = space.trace @ steady
+        steady = jnp.where(total != 0, steady / jnp.where(total != 0, total, 1), 0)
     z = damping + 1j * signs[:, None] * frequencies
 
     # In the tails, the resolvent is 1/z + L (z − L)⁻¹ / z. The first term would bury the second
@@ -195,7 +215,8 @@ def _spectrum(
     moved, extent = method.times_generator(equation, rows)
     far = jnp.abs(frequencies) > extent
     both = jnp.stack([rows, jnp.where(far.any(), moved, 0)], axis=1)
-    elements, status = method.transfer(equation, steady, both, columns, z)
+    transfer = functools.partial(method.transfer, equation, steady, both, columns)
+    elements, status = transfer(z) if initial is None else across_zero(transfer, z, extent)
     z = jnp.where(far, z, 1)
     leading = jnp.sum(rows * columns, axis=1)[:, None] * (1 / z).real
     total = jnp.where(far, leading + elements[:, 1] / z, elements[:, 0]).sum(axis=0)
