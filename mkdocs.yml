@@ -29,6 +29,7 @@ nav:
       - guide/driving.md
       - guide/spectra.md
       - guide/line-shapes.md
+      - guide/two-dimensional.md
       - guide/redfield.md
       - guide/hierarchies.md
       - guide/floquet.md

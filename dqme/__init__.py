@@ -79,6 +79,7 @@ if TYPE_CHECKING:
         emission_spectrum,
         spectrum,
     )
+    from dqme.spectra.two_dimensional import TwoDimensionalSpectrum, two_dimensional_spectrum
     from dqme.stationary.eigenmodes import Modes, eigenmodes
     from dqme.stationary.scan import steady_state_scan
     from dqme.stationary.steady_state import steady_state
@@ -108,6 +109,7 @@ __all__ = [
     "SweepWarning",
     "Table",
     "Trajectories",
+    "TwoDimensionalSpectrum",
     "absorption_spectrum",
     "basis",
     "baths",
@@ -174,6 +176,7 @@ __all__ = [
     "trajectories",
     "transition",
     "transition_probabilities",
+    "two_dimensional_spectrum",
     "units",
     "unvec",
     "vec",

@@ -189,6 +189,23 @@ FUNCTIONS = {
         dqme.absorption_spectrum(lindblad(p), OP, [0, 30]),
         dqme.elastic_weight(lindblad(p), OP),
     ),
+    "spectra, initial": lambda p: dqme.absorption_spectrum(
+        dqme.Lindblad(np.diag([1, 2, 0]) * (1 + p[0]), [np.diag([1, 0, 2])], [1 + p[1]]),
+        np.triu(OP, 1),
+        [0.3, 1],
+        initial=moved(RHO, p),
+    ),
+    "two_dimensional_spectrum": lambda p: (
+        dqme.two_dimensional_spectrum(
+            lindblad(p),
+            [moved(OP, p), V, W],
+            moved(RHO, p),
+            np.array([1, 2]) + p[0],
+            [0.5 + p[1]],
+            [1.5 + p[1]],
+            polarizations=np.eye(3)[[0, 1, 1, 0]] + p[0] / 4,
+        ).absorptive
+    ),
     "correlation": lambda p: dqme.correlation(lindblad(p), moved(OP, p), V, TIMES - 1 + p[0]),
     "correlation, two times": lambda p: dqme.correlation(
         lindblad(p), OP, V, [0, 1], state=moved(RHO, p), times=[0, 1 + p[0]]

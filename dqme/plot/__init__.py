@@ -7,7 +7,7 @@ from dqme.plot.floquet import quasi_energies
 from dqme.plot.jumps import trajectories
 from dqme.plot.maps import map2d
 from dqme.plot.phase_space import wigner
-from dqme.plot.spectra import spectrum
+from dqme.plot.spectra import spectrum, two_dimensional
 from dqme.plot.states import bloch, density_matrix
 
 __all__ = [
@@ -22,5 +22,6 @@ __all__ = [
     "rates",
     "spectrum",
     "trajectories",
+    "two_dimensional",
     "wigner",
 ]

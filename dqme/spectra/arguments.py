@@ -19,11 +19,11 @@ def check_quantum(generator: Generator) -> Generator:
     return generator
 
 
-def as_emitters(value: Any, generator: Generator) -> Array:
+def as_emitters(value: Any, generator: Generator, name: str = "operator") -> Array:
     """Return one operator, or a list of them, as a stack."""
     space = generator.space
     first = value[0] if isinstance(value, list | tuple) and value else value
     is_list = len(getattr(first, "shape", ())) == (3 if first is value else 2)
     if is_list or (first is not value and np.ndim(first) == 2):
-        return stack([space.as_observable(op, f"operator[{i}]") for i, op in enumerate(value)])
-    return stack([space.as_observable(value, "operator")])
+        return stack([space.as_observable(op, f"{name}[{i}]") for i, op in enumerate(value)])
+    return stack([space.as_observable(value, name)])
