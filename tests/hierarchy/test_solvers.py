@@ -98,6 +98,12 @@ def test_scan(method):
 
 
 @pytest.mark.slow
+def test_an_iteration_needs_no_decay_of_the_system_itself():
+    alone = dqme.HEOM(H, [A], BATH, depth=4, terms=2, terminator=False)
+    close(dqme.steady_state(alone, method=methods.Krylov()), dqme.steady_state(alone), 1e-9)
+
+
+@pytest.mark.slow
 def test_elimination_of_the_stored_entries():
     deep = dqme.HEOM(H, [A], BATH, depth=8, terms=1)
     for solve in (

@@ -1,7 +1,6 @@
 """The hierarchical equations of motion."""
 
 import itertools
-import math
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -102,10 +101,10 @@ class HEOM(Expanded):
         )
         space = self.space
         if not fits((_WORKING_STATES, *space.shape), max_bytes):
-            size = _WORKING_STATES * math.prod(space.shape) // 2**26
+            size = min(16 * _WORKING_STATES * space.size, 1e300) / 2**30
             raise ValueError(
                 f"The hierarchy has {space.count} matrices of shape {space.system.shape}, from "
-                f"{space.modes} modes at depth={depth}. A solver would hold {size} GiB or more, "
+                f"{space.modes} modes at depth={depth}. A solver would hold {size:.3g} GiB, "
                 f"past the limit of {max_bytes / 2**30:.3g} GiB. Lower depth or terms. If the "
                 "memory is there, raise max_bytes here and in the solver."
             )

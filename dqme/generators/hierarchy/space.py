@@ -23,6 +23,7 @@ from dqme.operators.convert import namespace
 
 # A state's memory of the bath is taken to move the system by at most this much of its own size.
 _MEMORY_GAIN = 100
+_LINK_DAMPING = 1.5
 
 
 class Hierarchy(Space):
@@ -183,8 +184,12 @@ class Linked(Generator, Struct):
             k = self.coefficients[0] * self.action.drift()  # type: ignore[union-attr]
             return jnp.broadcast_to(k, states.shape)
         (rows, sources, _, _), weights = self._links()
-        rates = jax.ops.segment_sum(weights * (rows == sources), rows, states.count)
-        return rates[:, None, None] / 2 * jnp.eye(states.dimension) + 0j
+        # A link counts as damping of its own strength. Without that, a preconditioner amplifies
+        # what the links then scatter, and an iteration stalls wherever the bath is slow.
+        gains = jnp.where(rows == sources, weights, -_LINK_DAMPING * magnitude(weights))
+        rates = jax.ops.segment_sum(gains, rows, states.count)
+        k = jnp.eye(states.dimension) / 2 if self.action is None else self.action.drift()
+        return rates[:, None, None] * jnp.diag(magnitude(k).sum(axis=1)) + 0j
 
     def _links(self) -> tuple[Links, Array]:
         assert self.moves is not None
