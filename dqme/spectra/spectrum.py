@@ -33,7 +33,7 @@ _Halves = Callable[[Space, Array, Array], tuple[Array, Array, Array]]
 _MESSAGES = dict.fromkeys(
     (Status.NOT_UNIQUE, Status.UNRESOLVED),
     "The steady state is not unique, or is approached too slowly to resolve. Pass initial= to "
-    "get the one reached from that state, or add the relaxation that selects one.",
+    "get the one reached from that state, or use correlation() with state= and times=.",
 )
 
 
