@@ -84,9 +84,9 @@ def fit_exponentials(
     """
     if not callable(spectrum):
         raise ValueError(f"spectrum must be a function, but is a {type(spectrum).__name__}.")
-    grid, tolerance = as_grid(frequencies, "frequencies"), as_nonnegative(rtol, "rtol")
-    _check_concrete(grid, tolerance)
-    grid = np.unique(np.abs(grid)).astype(float)
+    given, tolerance = as_grid(frequencies, "frequencies"), as_nonnegative(rtol, "rtol")
+    _check_concrete(given, tolerance)
+    grid = np.unique(np.abs(given)).astype(float)
     if len(grid) < 8:
         raise ValueError(f"frequencies has {len(grid)} different sizes, but needs at least 8.")
     grid = np.union1d(grid, 0)

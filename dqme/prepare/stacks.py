@@ -48,11 +48,11 @@ class _Piece(NamedTuple):
 
 
 class _Plan(NamedTuple):
-    """The layouts of the block that each of `count` matrices repeats, and of all else."""
+    """The layouts of the block that each of the `matrices` repeats, and of all else."""
 
     block: Layout | None
     rest: Layout | None
-    count: int
+    matrices: int
     kept: np.ndarray | None
 
 
@@ -69,8 +69,8 @@ def stacked_forms(
         return None
     forms, cost = ([plan.rest.build(pool)], plan.rest.cost) if plan.rest else ([], 0.0)
     if plan.block:
-        forms.append(Blocks(plan.block.build(pool), plan.count))  # type: ignore[arg-type]
-        cost += _PRODUCT_COST * plan.count * math.prod(plan.block.shape)
+        forms.append(Blocks(plan.block.build(pool), plan.matrices))  # type: ignore[arg-type]
+        cost += _PRODUCT_COST * plan.matrices * math.prod(plan.block.shape)
     return forms, cost, plan.kept
 
 
@@ -122,7 +122,11 @@ def _plan(
         rows = [space.system.mirror, *(piece.pattern.rows for piece in pieces)]
         sources = [np.arange(len(reached)), *(piece.pattern.columns for piece in pieces)]
         mask = np.frombuffer(start, bool)
-        reached = reachable(*map(np.concatenate, (rows, sources)), mask) if mask.any() else reached
+        reached = (
+            reachable(np.concatenate(rows), np.concatenate(sources), mask)
+            if mask.any()
+            else reached
+        )
     side, count = int(reached.sum()), space.count
     kept = None if reached.all() else np.flatnonzero(np.tile(reached, count))
 

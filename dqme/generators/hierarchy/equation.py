@@ -127,7 +127,8 @@ class HEOM(Expanded):
         return f"HEOM({levels} levels, {space.modes} modes, depth={self.depth}: {count} matrices)"
 
     def expand(self) -> list[Term]:
-        space, memories, couplings = self.space, self._each(), list(self.couplings)
+        space, memories = self.space, self._each()
+        couplings: list[Any] = list(self.couplings)
         white = [m.white + m.remainder if self.terminator else m.white for m in memories]
         if self.mixing is None:
             sources, jumps, rates = couplings, couplings, [2 * rate for rate in white]
