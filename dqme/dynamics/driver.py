@@ -63,11 +63,13 @@ class Propagation(Struct):
             saved, final = saved if rows is None else times_matrix(rows, saved), saved[-1]
         finite = unless(jnp.isfinite(final).all(), Status.NOT_FINITE)
         status = first_failure(unless(grid.is_valid(), Status.INVALID_INPUT), status, finite)
-        if self.equation.is_conservative:
-            status = first_failure(
-                status, unless(self.space.is_bounded(x, final), Status.UNBOUNDED)
-            )
+        status = first_failure(status, self.growth(x, final))
         return Solution(*nan_unless(status == Status.SUCCESS, (saved, final)), status, steps)
+
+    def growth(self, start: Array, end: Array) -> Array:
+        """Return as a `Status` whether columns of coordinates have outgrown any physical ones."""
+        bounded = not self.equation.is_conservative or self.space.is_bounded(start, end)
+        return unless(bounded, Status.UNBOUNDED)
 
     def _within_reach(self, x: Array, grid: TimeGrid, rows: Array | None) -> Solution:
         kept, size = self.equation.kept, len(x)

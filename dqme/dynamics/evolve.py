@@ -123,7 +123,11 @@ def evolve(
     if is_plain() and (pieces := pieces_of(outlook, propagation.method, columns)):
         physical = physical and propagation.equation.is_real  # or a later state is not
         start = space.promote(initial) if solve is _evolve_open else initial
-        return _in_pieces(run, start, grid, pieces, progress)
+        result = _in_pieces(run, start, grid, pieces, progress)
+        if space.system is not space:  # a slow growth shows only over the whole span
+            ends = (space.encode(jnp.asarray(x))[:, None] for x in (start, result.full_state))
+            raise_on_failure(propagation.growth(*ends), result)
+        return result
     result, count = run(initial, grid.rounded(propagation.spare_cost))[0], len(grid.times)
     given = None if len(result.times) == count else jax.device_put(grid.times)  # while it runs
     raise_on_failure(result.status, result)

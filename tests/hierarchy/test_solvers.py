@@ -172,6 +172,17 @@ def test_growth_without_bound_is_an_error():
     assert np.isnan(jax.jit(solve)(1.0)).all()
 
 
+@pytest.mark.slow
+def test_a_run_in_pieces_keeps_its_memory_and_sees_slow_growth(matrix, monkeypatch):
+    monkeypatch.setattr("dqme.dynamics.pieces.PIECE_TIME", 1)
+    series = methods.Taylor(leaps=False)
+    result = dqme.evolve(GENERATOR, RHO, [0, 9], method=series)
+    close(result.final_state, read(scipy.linalg.expm(9 * matrix) @ lift(RHO)))
+    unstable = dqme.HEOM(SX, [SZ], Underdamped(1.0, 1, 0.05, 0.2), depth=3, terms=0)
+    with pytest.raises(dqme.SolverError, match="without bound"):
+        dqme.evolve(unstable, EXCITED, [0, 200], method=series)
+
+
 def small(bath=BATH, **options):
     return dqme.HEOM(SX, [SZ], bath, **{"depth": 2} | options)
 
