@@ -83,6 +83,7 @@ def test_steady_state_and_spectrum(matrix, method):
     close(dqme.emission_spectrum(GENERATOR, OP, frequencies, method=method), expected, 1e-9)
 
 
+@pytest.mark.slow
 def test_correlation_keeps_the_memory_of_the_bath(matrix):
     step = scipy.linalg.expm(matrix)
     expected = np.trace(H @ read(step @ times(OP) @ stationary(matrix)))

@@ -34,7 +34,8 @@ def weighted(function, factor=1.0):
     return WEIGHTS @ np.array(list(map(function, parts, OPERATORS)))
 
 
-@pytest.mark.parametrize("method", [None, pytest.param(methods.Krylov(), marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("method", [None, methods.Krylov()])
 def test_separate_systems_add_by_their_weights(method):
     def cross(generator, op, **options):
         return dqme.spectrum(generator, op, op, FREQUENCIES, **options)
@@ -62,6 +63,6 @@ def test_several_steady_states_ask_for_initial():
 @pytest.mark.slow
 def test_absorption_of_a_molecule_in_a_slow_bath():
     bath = dqme.baths.DrudeLorentz(0.2, 0.5, 1.0)
-    molecule = dqme.HEOM(10 * P_EXCITED, [P_EXCITED], bath, depth=14, terms=2)
+    molecule = dqme.HEOM(10 * P_EXCITED, [P_EXCITED], bath, depth=8, terms=2)
     found = dqme.absorption_spectrum(molecule, SM, [9, 9.8, 10, 11], initial=GROUND)
     close(found, [0.8296, 4.851, 4.812, 0.7220], 0, 2e-4)

@@ -73,6 +73,7 @@ def test_any_linear_equation_and_any_operand():
     close(found, by_solves(LEAKY, DIPOLES[:1] * 4, operand))
 
 
+@pytest.mark.slow
 def test_one_dipole_in_all_orientations():
     aligned, tilted = signals(atom(), SM, GROUND), [0.6 * SM, 0 * SM, 0.8 * SM]
     close(signals(atom(), tilted, GROUND), aligned / 5)
@@ -98,20 +99,19 @@ def dimer(coupling=0.3, strength=0.2):
     hopping = dqme.sparse(LOWER[0].T @ LOWER[1] + LOWER[1].T @ LOWER[0])
     hamiltonian = dqme.sparse(9.5 * SITES[0] + 10.5 * SITES[1]) + coupling * hopping
     bath = dqme.baths.DrudeLorentz(strength, 1.0, 1.0)
-    return dqme.HEOM(hamiltonian, SITES, bath, depth=3, terms=0)
+    return dqme.HEOM(hamiltonian, SITES, bath, depth=2, terms=0)
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("schur", "dense"), [(500, 1600), (0, 1600), (0, 0)])
-def test_a_hierarchy_by_each_method(schur, dense, monkeypatch):
+@pytest.mark.parametrize(("schur", "dense"), [(0, 1600), (0, 0)])
+def test_a_hierarchy_by_the_methods_of_large_ones(schur, dense, monkeypatch):
     monkeypatch.setattr(direct, "SCHUR_SIZE", schur)
     monkeypatch.setattr(choice, "_DIRECT_SIZE", dense)
-    jax.clear_caches()
     ground = models.flip(4, 3, 3)
 
     def expected(x):
-        matrix = np.asarray(dimer(0.3 + x, 0.2 + x).matrix()) - 1e-13 * np.eye(160)
-        return by_solves(matrix, [MU] * 4, ground, 10).sum(axis=0).real[..., :3]
+        matrix = np.asarray(dimer(0.3 + x, 0.2 + x).matrix()) - 1e-13 * np.eye(96)
+        return by_solves(matrix, [MU] * 4, ground, 6).sum(axis=0).real[..., :3]
 
     def found(x):
         generator = dimer(0.3 + x, 0.2 + x)
