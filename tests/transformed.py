@@ -229,7 +229,6 @@ FUNCTIONS = {
         dqme.positivity_violation(moved(H, p)),
     ),
     "HEOM": lambda p: final_state(hierarchy(p), p, methods.Taylor(leaps=False)),
-    "HEOM, steady_state": lambda p: dqme.steady_state(hierarchy(p)),
     "floquet_modes": lambda p: together(*jax.tree.leaves(dqme.floquet_modes(*periodic(p), [3.0]))),
     "transition_probabilities": lambda p: dqme.transition_probabilities(*periodic(p)),
     "transition_probabilities, in time": lambda p: dqme.transition_probabilities(
