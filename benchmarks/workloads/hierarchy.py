@@ -58,16 +58,18 @@ def with_qutip(method, tolerance):
 
 
 def run():
-    ours = measure(functools.partial(solve, REORGANIZATION))
+    plain = measure(functools.partial(solve, REORGANIZATION))
     memory = peak_memory()
+    ours = measure(functools.partial(jax.jit(solve), REORGANIZATION))
     peers = {method: with_qutip(method, tolerance) for method, tolerance in QUTIP_METHODS.items()}
     quickest = min(peers, key=lambda method: peers[method].best)
     name, peer = f"QuTiP {quickest}", peers[quickest]
     compare("hierarchy", ours, name, peer, tolerance=1e-6, needed=4, answer=populations)
+    note(f"without jit, and with its construction: {peer.best / plain.best:.1f}x ({plain})")
     slope = jax.jit(jax.value_and_grad(lambda strength: populations(solve(strength))[2].sum()))
     gradient_cost(ours, measure(lambda: slope(REORGANIZATION), seconds=0))
     deeper = measure(functools.partial(solve, REORGANIZATION, DEEPER), seconds=0)
     ratio = fmo(1, DEEPER).space.count / fmo(1, DEPTH).space.count
-    slower, steps = deeper.best / ours.best, deeper.result.steps / ours.result.steps
+    slower, steps = deeper.best / plain.best, deeper.result.steps / plain.result.steps
     note(f"{ratio:.1f}x the matrices: {slower:.1f}x the time, in {steps:.1f}x the steps")
     note(f"memory: {memory} at first, and then {peak_memory()}")
