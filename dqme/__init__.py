@@ -24,6 +24,8 @@ if TYPE_CHECKING:
     from dqme.dynamics.propagator import propagator
     from dqme.files import Table, read_table
     from dqme.fitting import FitResult, fit
+    from dqme.fitting.likelihood import LikelihoodResult, fit_likelihood
+    from dqme.fitting.planning import Forecast, forecast
     from dqme.floquet.limit_cycle import periodic_steady_state
     from dqme.floquet.markov import FloquetMarkov
     from dqme.floquet.modes import FloquetModes, floquet_modes
@@ -44,6 +46,7 @@ if TYPE_CHECKING:
     from dqme.operators.composite import direct_sum, embed, partial_trace, tensor
     from dqme.operators.driven import Driven
     from dqme.operators.expectation import expect
+    from dqme.operators.fisher import quantum_fisher_information
     from dqme.operators.measures import (
         entropy,
         fidelity,
@@ -71,7 +74,7 @@ if TYPE_CHECKING:
     from dqme.operators.wigner import wigner
     from dqme.spectra.coherence import g1, g2
     from dqme.spectra.correlation import correlation
-    from dqme.spectra.disorder import disorder_average
+    from dqme.spectra.disorder import disorder_average, orientation_average
     from dqme.spectra.response import broaden
     from dqme.spectra.spectrum import (
         absorption_spectrum,
@@ -81,6 +84,7 @@ if TYPE_CHECKING:
     )
     from dqme.spectra.two_dimensional import TwoDimensionalSpectrum, two_dimensional_spectrum
     from dqme.stationary.eigenmodes import Modes, eigenmodes
+    from dqme.stationary.ensemble import steady_state_average
     from dqme.stationary.scan import steady_state_scan
     from dqme.stationary.steady_state import steady_state
     from dqme.stationary.steady_states import steady_states
@@ -94,7 +98,9 @@ __all__ = [
     "FitResult",
     "FloquetMarkov",
     "FloquetModes",
+    "Forecast",
     "Generator",
+    "LikelihoodResult",
     "Lindblad",
     "Modes",
     "Nonlinear",
@@ -134,9 +140,11 @@ __all__ = [
     "expect",
     "fidelity",
     "fit",
+    "fit_likelihood",
     "floquet_hamiltonian",
     "floquet_modes",
     "floquet_superoperator",
+    "forecast",
     "g1",
     "g2",
     "gate_fidelity",
@@ -148,12 +156,14 @@ __all__ = [
     "methods",
     "number",
     "optimize_pulse",
+    "orientation_average",
     "partial_trace",
     "periodic_steady_state",
     "positivity_violation",
     "power_penalty",
     "propagator",
     "purity",
+    "quantum_fisher_information",
     "read_table",
     "rotating_frame",
     "sigmam",
@@ -167,6 +177,7 @@ __all__ = [
     "spectrum",
     "spin",
     "steady_state",
+    "steady_state_average",
     "steady_state_scan",
     "steady_states",
     "sweep",

@@ -14,8 +14,9 @@ from jaxtyping import Array
 
 from dqme._rules import filter_custom_jvp
 from dqme.fitting.linear import whiten
-from dqme.fitting.problem import Misfit
+from dqme.fitting.race import Ends
 from dqme.fitting.solver import LevenbergMarquardt
+from dqme.fitting.surface import Surface
 from dqme.linalg.backend import backend, each
 from dqme.linalg.bounds import Bounds
 
@@ -28,8 +29,8 @@ class Optimum(NamedTuple):
     jacobian: Array
     converged: Array
     steps: Array
-    ends: Array
-    minima: Array
+    loss: Array
+    ends: Ends
 
 
 def find_optimum(solver: LevenbergMarquardt, starts: Array) -> Optimum:
@@ -39,14 +40,13 @@ def find_optimum(solver: LevenbergMarquardt, starts: Array) -> Optimum:
 
 def _search(solver: LevenbergMarquardt, starts: Array) -> Optimum:
     xp, states = backend(starts), each(solver.run, starts, len(starts))
-    minima = states.sum_of_squares()
     # Of two that reached one minimum, the one that knows it is preferred.
-    ranks = minima * xp.where(states.converged, 1, 1 + 1e-6)
-    usable = xp.isfinite(ranks) & xp.isfinite(states.jacobian).all(axis=(1, 2))
-    index = xp.argmin(xp.where(usable, ranks, xp.inf)) if len(ranks) > 1 else 0
+    ranks = states.loss + xp.where(states.converged, 0, 1e-6 * (states.residuals**2).sum(axis=1))
+    index = xp.argmin(xp.where(xp.isfinite(ranks), ranks, xp.inf)) if len(ranks) > 1 else 0
     best = jax.tree.map(lambda x: x[index], states)
+    ends = Ends(states.point, states.loss, states.converged)
     return Optimum(
-        best.point, best.residuals, best.jacobian, best.converged, best.steps, states.point, minima
+        best.point, best.residuals, best.jacobian, best.converged, best.steps, best.loss, ends
     )
 
 
@@ -61,15 +61,27 @@ def _optimum_jvp(primals: Any, tangents: Any) -> tuple[Optimum, Optimum]:
     d_misfit, d_bounds = tangents[0].misfit, tangents[0].bounds
     point, residuals, jacobian, *_ = optimum = _differentiable_search(*primals)
 
+    tangent = jax.tree.map(lambda _: None, optimum)
+    active = bounds.active(point, residuals @ jacobian)
+    d_active = jnp.where(active, _bound_tangent(point, bounds, d_bounds), 0)
+    basis, null, _ = whiten(jnp.where(active, 0, jacobian))
+    basis = jnp.where(active[:, None], 0, basis)
+
+    if isinstance(misfit, Surface):
+        _, gradient, hessian = misfit.expanded(point)
+        d_loss, d_gradient = _along(lambda f: f.expanded(point)[:2], misfit, d_misfit)
+        d_gradient = (d_gradient + hessian @ d_active) @ basis
+        d_point = d_active - basis @ jnp.linalg.solve(
+            basis.T @ hessian @ basis + jnp.diag(null), d_gradient
+        )
+        # The errors would need a third derivative of the likelihood, which few have.
+        return optimum, tangent._replace(point=d_point, loss=d_loss + 2 * gradient @ d_point)
+
     # The full Hessian: leaving out the model's curvature is right only for a perfect fit.
     curvature = jax.jacfwd(lambda p: misfit.linearised(p)[1])(point)
     d_residuals, d_jacobian = _along(lambda f: f.linearised(point), misfit, d_misfit)
 
-    active = bounds.active(point, residuals @ jacobian)
-    d_active = jnp.where(active, _bound_tangent(point, bounds, d_bounds), 0)
     weighted_curvature = jnp.tensordot(residuals, curvature, 1)
-    basis, null, _ = whiten(jnp.where(active, 0, jacobian))
-    basis = jnp.where(active[:, None], 0, basis)
     whitened = jacobian @ basis
     hessian = whitened.T @ whitened + basis.T @ weighted_curvature @ basis + jnp.diag(null)
     d_gradient = (d_residuals + jacobian @ d_active) @ whitened
@@ -78,11 +90,11 @@ def _optimum_jvp(primals: Any, tangents: Any) -> tuple[Optimum, Optimum]:
 
     d_residuals += jacobian @ d_point
     d_jacobian += curvature @ d_point
-    none: Any = None
-    return optimum, Optimum(d_point, d_residuals, d_jacobian, none, none, none, none)
+    moved = {"point": d_point, "residuals": d_residuals, "jacobian": d_jacobian}
+    return optimum, tangent._replace(**moved, loss=2 * residuals @ d_residuals)
 
 
-def _along(function: Callable[[Misfit], Any], misfit: Misfit, tangent: Misfit) -> Any:
+def _along(function: Callable[[Any], Any], misfit: Any, tangent: Any) -> Any:
     """Return the derivative along a tangent that has None for each number that stays."""
     moving = jax.tree.map(lambda t, x: t if t is None else x, tangent, misfit, is_leaf=_is_none)
     return jax.jvp(lambda numbers: function(eqx.combine(numbers, misfit)), [moving], [tangent])[1]

@@ -1,0 +1,76 @@
+"""Searches from many starts, of which only the promising ones are taken to their end."""
+
+import dataclasses
+import math
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Array
+
+from dqme.fitting.solver import LevenbergMarquardt, State
+from dqme.linalg.backend import backend, constant, each, iterate
+
+# The share of the starts that each round takes on, and the number of steps that it takes them to.
+_SHARES, _STEPS = (1, 1 / 2, 1 / 4, 1 / 8, 1 / 8), (2, 4, 8, 20, 60)
+_FEWEST_RUNNERS = 4
+_TOLERANCE = 1e-3
+# The starts of one heat have about this many entries in their Jacobians, at most.
+_HEAT_ENTRIES = 2**23
+_SMALLEST_HEAT = 8
+_AT_ONCE = 8  # under a trace
+
+
+class Ends(NamedTuple):
+    """Where each of several searches stopped, with the loss there, which is NaN if it failed."""
+
+    points: Array
+    losses: Array
+    converged: Array
+
+
+def race(solver: LevenbergMarquardt, starts: Array) -> Ends:
+    """Return where each start got to. Nothing here has a derivative."""
+    xp, (solver, starts) = backend(starts), constant((solver, starts))
+    solver = dataclasses.replace(solver, tolerance=xp.maximum(solver.tolerance, _TOLERANCE))
+    size = max(_HEAT_ENTRIES // (solver.misfit.size * starts.shape[1]), _SMALLEST_HEAT)
+    heats = [_heat(solver, starts[i : i + size]) for i in range(0, len(starts), size)]
+    return jax.tree.map(lambda *parts: xp.concatenate(parts), *heats)
+
+
+def _heat(solver: LevenbergMarquardt, starts: Array) -> Ends:
+    xp, count = backend(starts), len(starts)
+    runners = np.maximum(np.multiply(_SHARES, count), _FEWEST_RUNNERS)
+    limits = xp.where(np.arange(count) < runners[:, None], np.array(_STEPS)[:, None], 0)
+
+    def resume(runner: tuple[State, Array]) -> State:
+        limit = xp.minimum(solver.max_steps, runner[1])
+        return dataclasses.replace(solver, max_steps=limit).resume(runner[0])
+
+    def run_round(now: tuple[int, State, Array]) -> tuple[int, State, Array]:
+        # In order of promise, so that the batches of those that are given up take no step.
+        order = xp.argsort(_promise(now[1]), stable=True)
+        states, places = jax.tree.map(lambda rows: rows[order], now[1:])
+        return now[0] + 1, each(resume, (states, limits[now[0]]), math.gcd(count, _AT_ONCE)), places
+
+    first = (0, each(solver.before, starts, count), xp.arange(count))
+    _, states, places = iterate(run_round, first, len(_STEPS))
+    order = xp.argsort(places)
+    return Ends(states.point[order], states.loss[order], states.converged[order])
+
+
+def _promise(states: State) -> Array:
+    """Return the loss that the next step expects. One that has finished leaves its place."""
+    # That sees past a wrong amplitude or background, which dominates the loss itself at first.
+    change = (states.jacobian * (states.trial - states.point)[:, None]).sum(axis=2)
+    expected = states.loss + (change * (2 * states.residuals + change)).sum(axis=1)
+    return backend(expected).where(states.finished, np.inf, expected)
+
+
+def with_winner(starts: Array, ends: Ends | None) -> Array:
+    """Return the starts, and after them the best of the ends."""
+    if ends is None:
+        return starts
+    xp = backend(starts)
+    best = ends.points[xp.argmin(xp.where(xp.isnan(ends.losses), np.inf, ends.losses))]
+    return xp.concatenate([starts, best[None]])
