@@ -53,12 +53,12 @@ class Traced(Struct):
     constants: list[Array]
 
     def __call__(self, *args: PyTree) -> PyTree:
-        jaxpr = self.program.jaxpr
+        jaxpr, leaves = self.program.jaxpr, list(filter(_is_input, jax.tree.leaves(args)))
+        # Newer versions of JAX count the variables of the numbers among the first inputs.
+        variables = [*jaxpr.constvars, *jaxpr.invars][len(self.captured) + len(self.constants) :]
         inputs = [
             jnp.asarray(leaf, var.aval.dtype)  # type: ignore[attr-defined]
-            for leaf, var in zip(
-                filter(_is_input, jax.tree.leaves(args)), jaxpr.invars, strict=True
-            )
+            for leaf, var in zip(leaves, variables, strict=True)
         ]
         # A tangent of zero would not do for a constant: the slope of x ** 2.0 in its exponent,
         # say, is NaN for a negative x.
@@ -203,10 +203,10 @@ def _same(a: Any, b: Any, rules: bool = True) -> bool:
         return True
     if type(a) is not type(b):
         return False
+    if isinstance(a, ClosedJaxpr):  # first, since in newer versions of JAX every jaxpr is one
+        return _same(a.consts, b.consts, rules) and _same_jaxpr(a.jaxpr, b.jaxpr, rules)
     if isinstance(a, Jaxpr):
         return _same_jaxpr(a, b, rules)
-    if isinstance(a, ClosedJaxpr):
-        return _same((a.jaxpr, a.consts), (b.jaxpr, b.consts), rules)
     if isinstance(a, tuple | list):
         return len(a) == len(b) and all(_same(x, y, rules) for x, y in zip(a, b, strict=True))
     if eqx.is_array(a) or isinstance(a, float | complex):
