@@ -30,7 +30,7 @@ from dqme.prepare import Equation
 
 _STEPS = 16
 _LEGENDRE = np.polynomial.Legendre.basis(_STEPS)
-_POINTS = (np.r_[-1, _LEGENDRE.deriv().roots(), 1] + 1) / 2
+_POINTS = (np.r_[-1, _LEGENDRE.deriv().roots().real, 1] + 1) / 2
 _WEIGHTS = 1 / (_STEPS * (_STEPS + 1) * _LEGENDRE(2 * _POINTS - 1) ** 2)
 _LENGTHS = np.diff(_POINTS)
 _PANEL_LEVELS = (32, 32)
