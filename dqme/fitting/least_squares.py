@@ -9,7 +9,6 @@ import jax
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
-from dqme._checks import as_count, as_real
 from dqme._failure import is_traced, raise_own_cause
 from dqme._progress import progress_bar, shows_progress
 from dqme.fitting.data import as_data
@@ -18,8 +17,9 @@ from dqme.fitting.estimate import solve
 from dqme.fitting.jacobian import with_jacobian
 from dqme.fitting.losses import Loss, Poisson
 from dqme.fitting.parameters import as_parameters
-from dqme.fitting.problem import Problem, as_problem
+from dqme.fitting.problem import Problem, as_problem, check_enough_points
 from dqme.fitting.result import FitResult
+from dqme.fitting.solver import as_limits
 
 Values = Mapping[str, Float[ArrayLike, "..."]]
 
@@ -33,6 +33,8 @@ def fit(
     sigma: PyTree = None,
     bounds: Mapping[str, tuple[ArrayLike | None, ArrayLike | None]] | None = None,
     fixed: str | Iterable[str] = (),
+    priors: Mapping[str, tuple[ArrayLike, ArrayLike]] | None = None,
+    starts: int = 0,
     loss: Loss | None = None,
     skip_nan: bool = False,
     tolerance: float = 1e-4,
@@ -55,7 +57,10 @@ def fit(
             sets the size of the errors.
         bounds: `(lower, upper)` by name, with `None` for no limit. The model is never
             evaluated outside them.
-        fixed: Names of parameters to hold at their initial values.
+        fixed: Parameters to hold at their initial values, or entries such as `"depth[1]"`.
+        priors: `(mean, deviation)` by name or entry. Each adds $((p - mean) / deviation)^2$.
+        starts: So many further starts, spread evenly over the parameters that have two finite
+            bounds, and the same each time. Those that promise little are given up early.
         loss: One of `dqme.losses`, for counts or for outliers, in place of $\chi^2$.
         skip_nan: Whether to leave out the points that are NaN or masked, rather than refuse them.
         tolerance: The distance from the minimum, in standard errors, at which to stop.
@@ -77,17 +82,16 @@ def fit(
     rate       0.5040  0.0103
     reduced chi2 = 1.0159
     """
-    parameters = as_parameters(initial, bounds, fixed)
+    parameters = as_parameters(initial, bounds, fixed, priors, starts)
     given = as_problem(model, as_data(x, y, sigma, skip_nan), parameters, loss)
-    stop, limit = as_real(tolerance, "tolerance", 0), as_count(max_steps, "max_steps")
-    if not is_traced(stop) and stop < 0:
-        raise ValueError(f"tolerance is {stop}, but must not be negative.")
+    check_enough_points(given)
+    stop, limit = as_limits(tolerance, max_steps)
     problem = given.traced(given.data.x)
     with _watching(problem, shows_progress(progress) and is_plain_call(problem, stop)) as watch:
-        estimate = run(solve, problem, stop, np.int32(min(limit, 2**31 - 1)), watch)
-    if not is_traced(estimate) and np.isnan(np.asarray(estimate.uncertainty.point)).any():
+        summary, quality = run(solve, problem, stop, limit, watch)
+    if not is_traced(summary) and np.isnan(np.asarray(summary.uncertainty.point)).any():
         _refuse_start(given, problem)
-    return FitResult(dataclasses.replace(given, scale=estimate.scale), estimate)
+    return FitResult(dataclasses.replace(given, scale=quality.scale), summary, quality)
 
 
 @contextlib.contextmanager

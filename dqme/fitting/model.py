@@ -16,7 +16,7 @@ from dqme._closure import Closure
 from dqme._compile import Effort, effort_by_size, kernel_with
 from dqme._struct import Struct
 from dqme.fitting.jacobian import differentiate, has_gaps
-from dqme.fitting.parameters import Layout
+from dqme.fitting.layout import Layout
 
 # Past this many held numbers, their idle columns cost more than a program without them.
 _MOST_IDLE_COLUMNS = 16

@@ -15,6 +15,7 @@ from jaxtyping import Array
 from dqme._rules import filter_custom_jvp
 from dqme.fitting.linear import whiten
 from dqme.fitting.problem import Misfit
+from dqme.fitting.race import Ends
 from dqme.fitting.solver import LevenbergMarquardt
 from dqme.linalg.backend import backend, each
 from dqme.linalg.bounds import Bounds
@@ -28,8 +29,8 @@ class Optimum(NamedTuple):
     jacobian: Array
     converged: Array
     steps: Array
-    ends: Array
-    minima: Array
+    loss: Array
+    ends: Ends
 
 
 def find_optimum(solver: LevenbergMarquardt, starts: Array) -> Optimum:
@@ -39,14 +40,13 @@ def find_optimum(solver: LevenbergMarquardt, starts: Array) -> Optimum:
 
 def _search(solver: LevenbergMarquardt, starts: Array) -> Optimum:
     xp, states = backend(starts), each(solver.run, starts, len(starts))
-    minima = states.sum_of_squares()
     # Of two that reached one minimum, the one that knows it is preferred.
-    ranks = minima * xp.where(states.converged, 1, 1 + 1e-6)
-    usable = xp.isfinite(ranks) & xp.isfinite(states.jacobian).all(axis=(1, 2))
-    index = xp.argmin(xp.where(usable, ranks, xp.inf)) if len(ranks) > 1 else 0
+    ranks = states.loss + xp.where(states.converged, 0, 1e-6 * (states.residuals**2).sum(axis=1))
+    index = xp.argmin(xp.where(xp.isfinite(ranks), ranks, xp.inf)) if len(ranks) > 1 else 0
     best = jax.tree.map(lambda x: x[index], states)
+    ends = Ends(states.point, states.loss, states.converged)
     return Optimum(
-        best.point, best.residuals, best.jacobian, best.converged, best.steps, states.point, minima
+        best.point, best.residuals, best.jacobian, best.converged, best.steps, best.loss, ends
     )
 
 
@@ -78,8 +78,9 @@ def _optimum_jvp(primals: Any, tangents: Any) -> tuple[Optimum, Optimum]:
 
     d_residuals += jacobian @ d_point
     d_jacobian += curvature @ d_point
-    none: Any = None
-    return optimum, Optimum(d_point, d_residuals, d_jacobian, none, none, none, none)
+    moved = {"point": d_point, "residuals": d_residuals, "jacobian": d_jacobian}
+    tangent = jax.tree.map(lambda _: None, optimum)
+    return optimum, tangent._replace(**moved, loss=2 * residuals @ d_residuals)
 
 
 def _along(function: Callable[[Misfit], Any], misfit: Misfit, tangent: Misfit) -> Any:

@@ -9,6 +9,7 @@ from typing import Any
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
@@ -16,16 +17,18 @@ from dqme._closure import Closure
 from dqme._failure import is_traced
 from dqme._struct import Struct
 from dqme.fitting.data import Data
-from dqme.fitting.losses import Loss, Poisson
+from dqme.fitting.jacobian import with_jacobian
+from dqme.fitting.losses import Loss, Poisson, Robust
 from dqme.fitting.model import HostModel, Model
-from dqme.fitting.parameters import Parameters
+from dqme.fitting.parameters import Parameters, Priors
 from dqme.linalg.backend import backend, constant
+from dqme.linalg.bounds import Bounds
 
 
 class Misfit(Struct):
     """The residuals as a function of the free numbers, with every array that they use.
 
-    `watch` is shown the residuals of each step that is taken on the host.
+    Those of the priors come last. `watch` is shown the residuals of each step on the host.
     """
 
     model: Model | HostModel
@@ -34,36 +37,50 @@ class Misfit(Struct):
     y: Array
     sigma: Array
     loss: Loss
+    priors: Priors
     watch: Callable[[Array], None] | None = eqx.field(static=True)
 
     @property
     def size(self) -> int:
         """The number of residuals."""
-        return len(self.y)
+        return len(self.y) + len(self.priors.places)
 
     def __call__(self, point: Array) -> Array:
         if backend(point) is np:
             return self.linearised(point)[0]
-        return self.loss.residuals(self.y, self.predicted(point), self.sigma)
+        residuals = self.loss.residuals(self.y, self.predicted(point), self.sigma)
+        return jnp.concatenate([residuals, self.priors.linearised(point)[0]])
 
     def predicted(self, point: Array) -> Array:
         """Return the model, arranged like `y`."""
         return self._flat(self.model(point))
 
+    def tangent(self, point: Array) -> tuple[Array, Array]:
+        """Return that with its Jacobian."""
+        values, slopes = self.model.linearised(point)
+        return self._flat(values), self._flat(slopes, len(point))
+
     def linearised(self, point: Array) -> tuple[Array, Array]:
         """Return the residuals and their Jacobian."""
-        values, slopes = self.model.linearised(point)
-        values, slopes = self._flat(values), self._flat(slopes, len(point))
-        found = self.loss.linearised(self.y, values, slopes, self.sigma)
-        residuals, jacobian = map(backend(point).asarray, found)
+        xp = backend(point)
+        found = self.loss.linearised(self.y, *self.tangent(point), self.sigma)
+        if self.priors.places:
+            found = jax.tree.map(lambda *a: xp.concatenate(a), found, self.priors.linearised(point))
+        residuals, jacobian = map(xp.asarray, found)
         if self.watch:
             self.watch(residuals)
         return residuals, jacobian
 
+    def evaluate(self, point: Array, bounds: Bounds) -> tuple[Array, Array, Array]:
+        """Return the residuals, their Jacobian with no gaps, and the loss."""
+        residuals, jacobian = with_jacobian(self.linearised, point, bounds)
+        return residuals, jacobian, residuals @ residuals
+
     def data_norm(self) -> Array:
         """Return the size of the data in standard deviations, which sets the rounding."""
         xp, counts = backend(self.y, self.sigma), isinstance(self.loss, Poisson)
-        return xp.linalg.norm(xp.sqrt(self.y) if counts else self.y / self.sigma)
+        sizes = xp.sqrt(self.y) if counts else self.y / self.sigma
+        return xp.linalg.norm(xp.concatenate([sizes, self.priors.means / self.priors.deviations]))
 
     def _flat(self, tree: PyTree, *columns: int) -> Array:
         data, usual = self.data, ((*self.y.shape, *columns), self.y.dtype)
@@ -79,7 +96,7 @@ class Misfit(Struct):
 class Problem(Struct):
     """Everything that defines a fit. The algorithms take what `traced` returns.
 
-    `scale` stands in for `sigma` once a robust fit has estimated it.
+    `scale` stands in for `sigma` once a robust fit, or one with priors, has estimated it.
     """
 
     model: Closure
@@ -98,6 +115,8 @@ class Problem(Struct):
         """What the residuals are divided by where the noise is not known, to keep χ² in range."""
         if self.knows_noise:
             return 1
+        if self.scale is not None:
+            return self.scale
         y = self.data.flatten(self.data.y)
         xp = backend(y)
         largest = xp.abs(constant(xp.where(self.data.used(), y, 0))).max()
@@ -122,10 +141,15 @@ class Problem(Struct):
         if data.sigma is not None:
             sigma = data.flatten(data.sigma, both=True)
         y = xp.where(used, data.flatten(data.y), 1)
-        sigma, model = xp.where(used, sigma, xp.ones_like(y)), self.at(data.points())
-        return Misfit(
-            HostModel(model) if xp is np else model, data, used, y, sigma, self.loss, watch
-        )
+        sigma = xp.where(used, sigma, xp.ones_like(y))
+        model: Any = self.at(data.points())
+        priors = self.parameters.priors
+        if priors.places and isinstance(self.loss, Robust):
+            # Such a loss is not quite a χ²: one standard error raises it by another amount.
+            rise = xp.asarray(self.loss.information(y, y, sigma)[2])
+            priors = dataclasses.replace(priors, deviations=priors.deviations / xp.sqrt(rise))
+        model = HostModel(model) if xp is np else model
+        return Misfit(model, data, used, y, sigma, self.loss, priors, watch)
 
 
 def as_problem(model: Any, data: Data, parameters: Parameters, loss: Any) -> Problem:
@@ -136,15 +160,21 @@ def as_problem(model: Any, data: Data, parameters: Parameters, loss: Any) -> Pro
         raise ValueError(f"loss is {loss!r}, but must be an object such as dqme.losses.Poisson().")
     if isinstance(loss, Poisson):
         _check_counts(data)
+    return Problem(Closure(model, name="model", is_scalar=False), data, parameters, loss or Loss())
+
+
+def check_enough_points(problem: Problem) -> None:
+    """Raise if the data are fewer than the numbers that they alone must determine."""
+    data, parameters = problem.data, problem.parameters
     points = data.size if not data.skip_nan or is_traced(data) else int(data.used().sum())
     # Where the noise is not known, one more point is needed to measure it.
-    free, unknown = parameters.starts.shape[1], data.sigma is None and not isinstance(loss, Poisson)
+    unknown = data.sigma is None and not isinstance(problem.loss, Poisson)
+    free = parameters.starts.shape[1] - (0 if unknown else len(parameters.priors.places))
     if points < free + unknown:
         raise ValueError(
             f"y has {points} points, but {free} free parameters need at least {free + unknown}"
             f"{' when sigma is not given' if unknown else ''}."
         )
-    return Problem(Closure(model, name="model", is_scalar=False), data, parameters, loss or Loss())
 
 
 def _check_counts(data: Data) -> None:

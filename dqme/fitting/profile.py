@@ -36,13 +36,13 @@ def _held(
 ) -> Callable[[Array, Array], tuple]:
     """Return a function from a value and a start to the rise of χ² there, and the best point."""
     xp, misfit, limits = backend(index), problem.misfit(), problem.parameters.bounds
-    lowest = xp.sum(misfit(uncertainty.point) ** 2)
+    lowest = uncertainty.loss
     chosen = xp.arange(len(uncertainty.point)) == index
 
     def refit(value: Array, start: Array) -> tuple[Array, Array]:
         bounds = Bounds(*(xp.where(chosen, value, side) for side in (limits.lower, limits.upper)))
         end = LevenbergMarquardt(misfit, bounds, 3e-3, 200).run(bounds.clip(start))
-        rise = (end.sum_of_squares() - lowest) / uncertainty.rise
+        rise = (end.loss - lowest) / uncertainty.rise
         return xp.where(end.converged, rise, np.nan), end.point
 
     return refit

@@ -1,12 +1,18 @@
 """A fit as a table of text."""
 
 import math
+from typing import Any
 
 import numpy as np
 
-from dqme.fitting.estimate import Estimate
-from dqme.fitting.losses import Loss
-from dqme.fitting.problem import Problem
+from dqme._precision import half_digits
+from dqme.fitting.layout import Layout
+from dqme.fitting.parameters import Parameters
+from dqme.fitting.summary import Summary
+
+_RIVAL_RISE = 9
+_STRONG_CORRELATION = 0.9
+_MOST_LISTED = 4
 
 
 def _value_and_error(value: float, error: float) -> tuple[str, str]:
@@ -23,50 +29,85 @@ def _significant(number: float, digits: int) -> str:
     return f"{number:#.{digits}g}".rstrip(".")
 
 
-def report(problem: Problem, estimate: Estimate) -> str:
+def rivals(summary: Summary) -> list[tuple[Any, float]]:
+    """Return each other minimum that fits about as well, with its rise of χ²."""
+    uncertainty, ends = summary.uncertainty, summary.ends
+    with np.errstate(all="ignore"):
+        rises, known = _rises(summary), ~np.asarray(uncertainty.undetermined)
+        # Two ends are one minimum if no number that the data determine differs by its error.
+        reach = np.maximum(uncertainty.errors, half_digits() * abs(uncertainty.point))
+    found = [(uncertainty.point, 0.0)]
+    for i in np.argsort(rises, kind="stable"):
+        is_new = all((known & (abs(ends.points[i] - point) > reach)).any() for point, _ in found)
+        if ends.converged[i] and rises[i] <= _RIVAL_RISE and is_new:
+            found.append((ends.points[i], max(float(rises[i]), 0.0)))
+    return found[1:]
+
+
+def _rises(summary: Summary) -> Any:
+    uncertainty = summary.uncertainty
+    excess = summary.ends.losses - uncertainty.loss
+    return np.divide(excess, uncertainty.rise, out=np.zeros_like(excess), where=excess != 0)
+
+
+def report(parameters: Parameters, summary: Summary, remarks: list[str]) -> str:
     """Return a row for each number, and then whatever the reader must not overlook."""
-    layout = problem.parameters.layout
+    layout = parameters.layout
     values, errors = (
         np.concatenate([np.ravel(by_name[name]) for name in layout.names]).tolist()
-        for by_name in (estimate.params, estimate.errors)
+        for by_name in (summary.params, summary.errors)
     )
+    with_prior = set(layout.free[list(parameters.priors.places)])
     rows = [("parameter", "value", "error", "")]
     for i, label in enumerate(layout.labels):
         value, error = _value_and_error(values[i], errors[i])
         error = "fixed" if i in layout.held else error
-        error = "undetermined" if estimate.undetermined[i] else error
-        rows.append((label, value, error, "  at bound" if estimate.at_bound[i] else ""))
+        error = "undetermined" if summary.undetermined[i] else error
+        marks = "  prior" * (i in with_prior) + "  at bound" * bool(summary.at_bound[i])
+        rows.append((label, value, error, marks))
     left, middle, right, _ = (max(map(len, column)) for column in zip(*rows, strict=True))
     lines = [f"{a:<{left}}  {b:>{middle}}  {c:>{right}}{mark}" for a, b, c, mark in rows]
-    return "\n".join(lines + _remarks(problem, estimate))
+    return "\n".join(lines + remarks + _warnings(layout, summary))
 
 
-def _remarks(problem: Problem, estimate: Estimate) -> list[str]:
+def _warnings(layout: Layout, summary: Summary) -> list[str]:
     # ASCII only, so that printing cannot fail on a console with a narrow encoding.
-    notes = [] if type(problem.loss) is Loss else [f"{type(problem.loss).__name__} loss"]
-    if problem.scale is not None:
-        notes.append(f"sigma = {problem.scale:.3g} from the scatter without outliers")
-    if not problem.knows_noise:
-        notes.append("no sigma: the errors come from the scatter")
-    remark = f" ({'; '.join(notes)})" if notes else ""
-    lines = [f"reduced chi2 = {estimate.reduced_chi2:.5g}{remark}"]
-    if estimate.skipped:
-        lines.append(f"NaN left out {estimate.skipped} of {problem.data.size} numbers.")
-    if len(minima := estimate.minima) > 1:
-        variance = 1 if problem.knows_noise else estimate.reduced_chi2
-        agreeing = np.sum(minima <= np.fmin.reduce(minima) + 0.01 * variance)
-        lines.append(f"{agreeing} of {len(minima)} starts reached this minimum.")
-    labels = np.array(problem.parameters.layout.labels)
-    if estimate.undetermined.any():
+    lines, labels = [], np.array(layout.labels)
+    pairs = np.triu(np.nan_to_num(summary.correlation), 1)
+    strong = sorted(
+        map(tuple, np.argwhere(abs(pairs) > _STRONG_CORRELATION)), key=lambda ij: -abs(pairs[ij])
+    )
+    if strong:
+        listed = [f"{labels[i]} and {labels[j]} ({pairs[i, j]:+.3f})" for i, j in strong]
+        lines.append(f"Strong correlations: {_some(listed)}.")
+    if (count := len(summary.ends.losses)) > 1:
+        with np.errstate(all="ignore"):
+            reached = max(np.sum(_rises(summary) <= 0.01), 1)
+        others = rivals(summary)
         lines.append(
-            f"The data do not determine {', '.join(labels[estimate.undetermined])}. "
+            f"{reached} of {count} starts reached {'this chi2' if others else 'this minimum'}."
+        )
+        if others:
+            lines.append(
+                f"Other minima fit about as well, with chi2 higher by "
+                f"{_some([f'{rise:.2f}' for _, rise in others])}. They are in .rivals: "
+                "the errors ignore them, and bounds can rule them out."
+            )
+    if summary.undetermined.any():
+        lines.append(
+            f"The data do not determine {', '.join(labels[summary.undetermined])}. "
             "Hold one of them with fixed=, or try another start."
         )
-    if estimate.at_bound.any():
+    if summary.at_bound.any():
         lines.append("An error ignores the bounds. For a parameter at one, use interval().")
-    if not estimate.converged:
+    if not summary.converged:
         lines.append(
-            f"The fit did not converge in {estimate.steps} steps: this is only the best point "
+            f"The fit did not converge in {summary.steps} steps: this is only the best point "
             "reached. Try another start, bounds that keep the model finite, or a larger max_steps."
         )
     return lines
+
+
+def _some(items: list[str]) -> str:
+    rest = len(items) - _MOST_LISTED
+    return ", ".join(items[:_MOST_LISTED] + [f"and {rest} more"] * (rest > 0))

@@ -1,31 +1,23 @@
-"""What a fit returns."""
+"""What a fit of a model to data returns."""
 
-from collections.abc import Callable
-from typing import Any
+from typing import ClassVar
 
-import equinox as eqx
-import equinox.internal as eqxi
-import jax
-import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
+from jaxtyping import Array, Float, PyTree
 
-from dqme._checks import as_grid, as_real
-from dqme._failure import SolverError, is_traced, nan_unless
-from dqme._tracing import describe_function, explaining_tracers
+from dqme.fitting.base import Result
 from dqme.fitting.data import as_numbers
-from dqme.fitting.driver import run, to_device
-from dqme.fitting.estimate import Estimate
-from dqme.fitting.export import as_json, plain
-from dqme.fitting.prediction import band, derived, predict
+from dqme.fitting.driver import to_device, to_host
+from dqme.fitting.estimate import Quality
+from dqme.fitting.losses import Loss, Robust
+from dqme.fitting.prediction import band, predict
 from dqme.fitting.problem import Problem
-from dqme.fitting.profile import profile_at, profile_interval
-from dqme.fitting.report import report
-from dqme.fitting.uncertainty import Uncertainty
 
-_ONE_SIGMA = 0.6826894921370859
+# A reduced χ² is far too large past this value, and this many of its standard deviations from 1.
+_POOR_FIT = 3
+_SIGNIFICANT = 5
 
 
-class FitResult(eqx.Module):
+class FitResult(Result):
     """The outcome of `fit`. It prints as a table, and under `vmap` every array gains an axis.
 
     >>> result = dqme.fit(lambda p, x: p["a"] * p["b"] * x + p["c"],
@@ -37,83 +29,36 @@ class FitResult(eqx.Module):
     """
 
     _problem: Problem
-    _estimate: Estimate
-
-    @property
-    def names(self) -> tuple[str, ...]:
-        """Every parameter, in the order of `initial`."""
-        return self._problem.parameters.layout.names
-
-    @property
-    def labels(self) -> tuple[str, ...]:
-        """`names`, with an array replaced by its entries: `"gain[0]"`, `"gain[1]"` and so on."""
-        return tuple(self._problem.parameters.layout.labels)
-
-    @property
-    def fixed(self) -> tuple[str, ...]:
-        """The parameters that were held at their initial values."""
-        return tuple(name for name in self.names if name in self._problem.parameters.layout.fixed)
-
-    @property
-    def params(self) -> dict[str, Float[Array, "..."]]:
-        """The best values, with the fixed ones, ready to be passed to the model."""
-        # JAX sorts the keys of a dict that passes through a transformation.
-        return {name: to_device(self._estimate.params[name]) for name in self.names}
-
-    @property
-    def errors(self) -> dict[str, Float[Array, "..."]]:
-        """Standard errors: zero for a fixed parameter, and infinite for an undetermined one."""
-        return {name: to_device(self._estimate.errors[name]) for name in self.names}
-
-    @property
-    def covariance(self) -> Float[Array, "labels labels"]:
-        """In the order of `labels`. An undetermined parameter's covariance with others is NaN."""
-        return to_device(self._estimate.covariance)
-
-    @property
-    def undetermined(self) -> tuple[str, ...]:
-        """The parameters that the data cannot separate, or that have no effect."""
-        return self._named(self.undetermined_mask, "undetermined")
-
-    @property
-    def undetermined_mask(self) -> Bool[Array, " labels"]:
-        """`undetermined` in the order of `labels`, for use under `jit` and `vmap`."""
-        return to_device(self._estimate.undetermined)
-
-    @property
-    def at_bound(self) -> tuple[str, ...]:
-        """The parameters that ended on a bound. `interval` describes them, and `errors` do not."""
-        return self._named(self.at_bound_mask, "at_bound")
-
-    @property
-    def at_bound_mask(self) -> Bool[Array, " labels"]:
-        """`at_bound` in the order of `labels`, for use under `jit` and `vmap`."""
-        return to_device(self._estimate.at_bound)
+    _quality: Quality
+    _EXPORTED: ClassVar[tuple[str, ...]] = ("reduced_chi2", "aic", "bic", "residuals")
 
     @property
     def residuals(self) -> PyTree:
         """`y - model` over its standard deviation if that is known, and NaN where skipped."""
-        return to_device(self._estimate.residuals)
+        return to_device(self._quality.residuals)
 
     @property
     def reduced_chi2(self) -> Float[Array, ""]:
         """The sum of the squared residuals over the degrees of freedom."""
-        return to_device(self._estimate.reduced_chi2)
+        return to_device(self._quality.reduced_chi2)
 
     @property
-    def converged(self) -> Bool[Array, ""]:
-        """Whether `params` is a minimum. If not, it is the best point that was reached."""
-        return to_device(self._estimate.converged)
+    def aic(self) -> Float[Array, ""]:
+        """Akaike's criterion D + 2k, for k free numbers. The model with the lower one is better.
+
+        D is χ² with `sigma`, n ln(Σ residual² / n) without, and the deviance for counts.
+        """
+        return to_device(self._quality.aic)
 
     @property
-    def steps(self) -> Int[Array, ""]:
-        """How many steps were tried. Each costs one evaluation of the model and its Jacobian."""
-        return to_device(self._estimate.steps)
+    def bic(self) -> Float[Array, ""]:
+        """The Bayesian criterion D + k ln n for n points, which asks more of each parameter."""
+        return to_device(self._quality.bic)
 
     @property
     def minima(self) -> Float[Array, " starts"]:
-        """The loss that was reached from each start. It has no derivative."""
-        return to_device(self._estimate.minima)
+        """The loss that was reached from each start, `initial` first. It has no derivative."""
+        return to_device(self._quality.minima)
 
     @property
     def x(self) -> PyTree:
@@ -138,99 +83,34 @@ class FitResult(eqx.Module):
     def predict(self, x: PyTree) -> PyTree:
         """Return the model at `x`, with the fitted parameters."""
         self._check_single("predict")
-        point = self._estimate.uncertainty.point
+        point = self._summary.uncertainty.point
         return predict(self._problem, self.params, point, as_numbers(x, "x"))
 
     def band(self, x: PyTree) -> tuple[PyTree, PyTree]:
         """Return the model at `x`, and its standard error."""
         self._check_single("band")
-        return band(self._problem, self._estimate.uncertainty, as_numbers(x, "x"))
+        return band(self._problem, self._summary.uncertainty, as_numbers(x, "x"))
 
-    def derived(self, function: Callable[[dict[str, Array]], PyTree]) -> tuple[PyTree, PyTree]:
-        """Return `function(params)` and its standard error, which allows for correlations.
+    def _traced(self) -> Problem:
+        return self._problem.traced(self.x)
 
-        The error is infinite where the data do not determine the value. The real and imaginary
-        parts of a complex value have the real and imaginary parts of its error.
-        """
-        self._check_single("derived")
-        with explaining_tracers(describe_function(function, "function")):
-            return derived(self._problem.parameters, self._estimate.uncertainty, function)
-
-    def profile(self, label: str, values: Float[ArrayLike, " values"]) -> Float[Array, " values"]:
-        """Return the rise of χ² with one parameter held at each value and the others fitted.
-
-        It is 1 at one standard error, and NaN where such a fit does not converge.
-        """
-        grid = as_grid(values, "values")
-        return to_device(run(profile_at, *self._holding(label, "profile"), grid))
-
-    def interval(self, label: str, confidence: float = _ONE_SIGMA) -> Float[Array, "2"]:
-        """Return the lower and upper ends of a profile-likelihood interval.
-
-        Unlike `errors`, it follows a skewed χ² and respects bounds. An open end is infinite.
-
-        Raises:
-            SolverError: If the fits along the profile fail, or find a better minimum.
-        """
-        level = as_real(confidence, "confidence", 0)
-        if not is_traced(level) and not 0 < level < 1:
-            raise ValueError(f"confidence is {level}, but must lie between 0 and 1, as 0.95 does.")
-        ends = run(profile_interval, *self._holding(label, "interval"), level)
-        if is_traced(ends):
-            return nan_unless(self.converged, ends)
-        if np.isnan(np.asarray(ends)).any() or not self.converged:
-            raise SolverError(
-                f"The interval of {label} was not found: the fit has not reached the lowest "
-                "minimum, or fits with that parameter held do not converge. Look at profile(), "
-                "and try other starts, or bounds that keep the model finite."
-            )
-        return to_device(ends)
-
-    def to_dict(self) -> dict[str, Any]:
-        """Return the outcome as dicts, lists and Python numbers."""
-        names = ["params", "errors", "labels", "covariance", "fixed"]
-        names += [n + "_mask" * bool(self.converged.ndim) for n in ("undetermined", "at_bound")]
-        names += ["reduced_chi2", "converged", "steps", "residuals"]
-        return {name: plain(getattr(self, name)) for name in names}
-
-    def to_json(self) -> str:
-        """Return `to_dict` as strict JSON, with null for NaN and infinity."""
-        return as_json(self.to_dict())
-
-    def __repr__(self) -> str:
-        converged, estimate = self._estimate.converged, self._estimate
-        if is_traced(estimate) or not eqx.is_array(converged):
-            return f"FitResult(names={self.names})"
-        if converged.ndim:
-            return (
-                f"FitResult(names={self.names}): a batch of shape {converged.shape}, "
-                f"in which {np.count_nonzero(~converged)} did not converge"
-            )
-        return report(self._problem, jax.device_get(estimate))
-
-    def _named(self, mask: Array, what: str) -> tuple[str, ...]:
-        if is_traced(mask) or mask.ndim > 1:
-            raise ValueError(
-                f"{what} gives names only for a single, concrete fit. "
-                f"Under jit, or for a batch of fits, use {what}_mask."
-            )
-        owners = self._problem.parameters.layout.owners
-        return tuple(dict.fromkeys(owners[i] for i in np.flatnonzero(mask)))
-
-    def _check_single(self, what: str) -> None:
-        if self.converged.ndim:
-            raise ValueError(
-                f"{what}() takes one fit, and this is a batch. "
-                f"Write jax.vmap(lambda fit: fit.{what}(...))(result)."
-            )
-
-    def _holding(self, label: str, what: str) -> tuple[Problem, Uncertainty, Any]:
-        self._check_single(what)
-        free = [self.labels[i] for i in self._problem.parameters.layout.free]
-        if label not in free:
-            raise ValueError(f"label is {label!r}, but the fitted numbers are {free}.")
-        problem = self._problem.traced(self.x)
-        inputs = problem, self._estimate.uncertainty
-        if is_traced(inputs):
-            inputs = eqxi.nondifferentiable(inputs, name=f"{what}()")
-        return inputs[0], inputs[1], np.int32(free.index(label))
+    def _remarks(self) -> list[str]:
+        problem, quality = self._problem, to_host(self._quality)
+        chi2, freedom = quality.reduced_chi2, float(self._summary.uncertainty.freedom)
+        notes = [] if type(problem.loss) is Loss else [f"{type(problem.loss).__name__} loss"]
+        if problem.scale is not None:
+            notes.append(f"sigma = {problem.scale:.3g} from the scatter without outliers")
+        lines = [f"reduced chi2 = {chi2:.5g}" + (f" ({'; '.join(notes)})" if notes else "")]
+        if not problem.knows_noise:
+            lines = [
+                f"scatter = {quality.scatter:.4g} (no sigma: the errors come from the scatter)"
+            ]
+        elif not isinstance(problem.loss, Robust) and chi2 > _POOR_FIT:
+            chance = 1 + _SIGNIFICANT * (2 / freedom) ** 0.5
+            lines += [
+                "chi2 is far too large for this noise, so the errors mean little. Look for a "
+                "better minimum with starts=64 and bounds, or check the model and the noise."
+            ] * bool(chi2 > chance)
+        if quality.skipped:
+            lines.append(f"NaN left out {quality.skipped} of {problem.data.size} numbers.")
+        return lines

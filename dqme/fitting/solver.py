@@ -11,9 +11,10 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
+from dqme._checks import as_count, as_real
+from dqme._failure import is_traced
 from dqme._precision import epsilon, half_digits
 from dqme._struct import Struct
-from dqme.fitting.jacobian import with_jacobian
 from dqme.fitting.linear import column_norms, length, or_one
 from dqme.fitting.problem import Misfit
 from dqme.fitting.step import boxed_step
@@ -36,6 +37,7 @@ class State(NamedTuple):
     point: Array
     residuals: Array
     jacobian: Array
+    loss: Array
     scale: Array
     radius: Array
     trial: Array
@@ -44,9 +46,13 @@ class State(NamedTuple):
     converged: Array
     finished: Array
 
-    def sum_of_squares(self) -> Array:
-        """Return χ² at the best point."""
-        return (self.residuals**2).sum(axis=-1)
+
+def as_limits(tolerance: float, max_steps: int) -> tuple[ArrayLike, ArrayLike]:
+    """Return the checked arguments that end a search."""
+    stop, limit = as_real(tolerance, "tolerance", 0), as_count(max_steps, "max_steps")
+    if not is_traced(stop) and stop < 0:
+        raise ValueError(f"tolerance is {stop}, but must not be negative.")
+    return stop, np.int32(min(limit, 2**31 - 1))
 
 
 class LevenbergMarquardt(Struct):
@@ -65,7 +71,7 @@ class LevenbergMarquardt(Struct):
             return backend(start).zeros(shape, dtype)
 
         def step(state: State) -> State:
-            found = with_jacobian(self.misfit.linearised, state.trial, self.bounds)
+            found = self.misfit.evaluate(state.trial, self.bounds)
             return self._choose_trial(self._judge_trial(state, *found), data_norm)
 
         # The start is evaluated as the first step, so that a trace holds the model only once.
@@ -73,6 +79,7 @@ class LevenbergMarquardt(Struct):
             point=start,
             residuals=zeros(size),
             jacobian=zeros(size, free),
+            loss=zeros(),
             scale=zeros(free),
             radius=zeros(),
             trial=start,
@@ -83,7 +90,7 @@ class LevenbergMarquardt(Struct):
         )
         return while_loop(lambda s: ~s.finished & (s.steps < self.max_steps), step, first)
 
-    def _judge_trial(self, state: State, residuals: Array, jacobian: Array) -> State:
+    def _judge_trial(self, state: State, residuals: Array, jacobian: Array, loss: Array) -> State:
         """Move to the trial point if it is better, and adapt the radius to how well it did."""
         xp, first, step = backend(residuals), state.steps < 0, state.trial - state.point
         change = state.jacobian @ step
@@ -91,7 +98,7 @@ class LevenbergMarquardt(Struct):
         predicted = -change @ (2 * state.residuals + change)
         achieved = (state.residuals - residuals) @ (state.residuals + residuals)
         misfit, norms = length(residuals), column_norms(jacobian)
-        usable = xp.isfinite(misfit) & xp.isfinite(norms).all()
+        usable = xp.isfinite(misfit) & xp.isfinite(loss) & xp.isfinite(norms).all()
         gain = xp.where(usable & (predicted > 0), achieved / or_one(predicted), -1)
 
         distance = length(state.scale * step)
@@ -104,14 +111,15 @@ class LevenbergMarquardt(Struct):
         # Remembering a column's largest norm keeps a parameter whose effect fades from running
         # away. The memory shrinks with the misfit, or a start far too large would freeze it.
         memory = state.scale * misfit / or_one(length(state.residuals))
-        moved = (state.trial, residuals, jacobian, xp.maximum(norms, memory))
-        stayed = (state.point, state.residuals, state.jacobian, state.scale)
+        moved = (state.trial, residuals, jacobian, loss, xp.maximum(norms, memory))
+        stayed = (state.point, state.residuals, state.jacobian, state.loss, state.scale)
         accept = (gain > 1e-4) | first
-        point, residuals, jacobian, scale = select(accept, moved, stayed)
+        point, residuals, jacobian, loss, scale = select(accept, moved, stayed)
         return state._replace(
             point=point,
             residuals=residuals,
             jacobian=jacobian,
+            loss=xp.where(first & ~usable, np.nan, loss),
             scale=scale,
             radius=xp.where(first, first_radius, radius),
             approaches=xp.where(accept, state.approaches, 0),

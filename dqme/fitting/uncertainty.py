@@ -29,7 +29,8 @@ class Uncertainty(NamedTuple):
         valley: Which parameters lie in a curved valley.
         variance: That of one residual.
         freedom: The number of points less the number of parameters that they determine.
-        rise: How much the sum of squares rises at one standard error.
+        loss: Its least value.
+        rise: How much the loss rises at one standard error.
     """
 
     point: Array
@@ -38,6 +39,7 @@ class Uncertainty(NamedTuple):
     valley: Array
     variance: Array
     freedom: Array
+    loss: Array
     rise: Array
 
     @property
@@ -100,9 +102,14 @@ def unit_covariance(jacobian: Array) -> tuple[Array, Array, NullSpace]:
     return basis @ xp.linalg.solve(gram, basis.T), xp.sum(~null), null_space
 
 
-def in_valley(
-    residuals: Misfit, optimum: Optimum, bounds: Bounds, uncertainty: Uncertainty
-) -> Array:
+def data_share(jacobian: Array, count: int) -> Array:
+    """Return how many parameters the first `count` rows determine. The rest are those of priors."""
+    covariance, rank, null_space = unit_covariance(jacobian)
+    rows = jacobian[count:] / null_space.norms
+    return rank - (rows @ covariance * rows).sum()
+
+
+def in_valley(misfit: Misfit, optimum: Optimum, bounds: Bounds, uncertainty: Uncertainty) -> Array:
     """Return which parameters can trade against others along a long, curved valley of χ².
 
     There the Jacobian has full rank, but the error that it gives describes only the spot at
@@ -115,7 +122,7 @@ def in_valley(
     def bends(shift: Array) -> Array:
         probe = bounds.clip(optimum.point + shift)
         tangent = optimum.residuals + optimum.jacobian @ (probe - optimum.point)
-        return ~(xp.linalg.norm(residuals(probe) - tangent) <= _BEND * noise)  # NaN bends too
+        return ~(xp.linalg.norm(misfit(probe) - tangent) <= _BEND * noise)  # NaN bends too
 
     def probe_both_ways() -> Array:
         # Row i moves parameter i by its error, and the others so as to keep the best fit.

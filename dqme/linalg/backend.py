@@ -76,6 +76,15 @@ def each(function: Callable[[Any], Tree], rows: Array, batch_size: int | None = 
     return jax.tree.map(lambda *parts: xp.array(parts), *map(function, rows))
 
 
+def replaced(array: Array, places: Array, rows: Array) -> Array:
+    """Return a copy of `array` with `rows` at `places` along its first axis."""
+    if backend(array, places, rows) is jnp:
+        return jnp.asarray(array).at[places].set(rows)
+    copy = array.copy()
+    copy[places] = rows
+    return copy
+
+
 def svd(matrix: Array) -> tuple[Array, Array, Array]:
     """Return the thin decomposition, which is NaN for a matrix that is not finite."""
     xp = backend(matrix)
