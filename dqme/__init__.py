@@ -24,6 +24,7 @@ if TYPE_CHECKING:
     from dqme.dynamics.propagator import propagator
     from dqme.files import Table, read_table
     from dqme.fitting import FitResult, fit
+    from dqme.fitting.likelihood import LikelihoodResult, fit_likelihood
     from dqme.floquet.limit_cycle import periodic_steady_state
     from dqme.floquet.markov import FloquetMarkov
     from dqme.floquet.modes import FloquetModes, floquet_modes
@@ -92,6 +93,7 @@ __all__ = [
     "FloquetMarkov",
     "FloquetModes",
     "Generator",
+    "LikelihoodResult",
     "Lindblad",
     "Modes",
     "Nonlinear",
@@ -130,6 +132,7 @@ __all__ = [
     "expect",
     "fidelity",
     "fit",
+    "fit_likelihood",
     "floquet_hamiltonian",
     "floquet_modes",
     "floquet_superoperator",

@@ -1,7 +1,7 @@
 """From a least-squares problem to its parameters and their errors, in NumPy or under a trace."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import numpy as np
@@ -46,7 +46,7 @@ def solve(
         starts, spread = ends[: len(starts)], None if others is None else others.points
         solver, problem = with_sigma(solver, scale), dataclasses.replace(problem, scale=scale)
     others = None if spread is None else race(solver, spread)
-    misfit, optimum = solver.misfit, find_optimum(solver, with_winner(starts, others))
+    misfit, optimum = cast(Misfit, solver.misfit), find_optimum(solver, with_winner(starts, others))
 
     deviations, jacobian, rise = _standardised(problem, misfit, optimum)
     covariance, rank, null_space = unit_covariance(jacobian)

@@ -1,6 +1,7 @@
 """The size of the noise, for the fits whose best point depends on it and that have no sigma."""
 
 import dataclasses
+from typing import cast
 
 import numpy as np
 from jaxtyping import Array
@@ -23,8 +24,9 @@ _OUTLIER = 4
 
 def with_sigma(solver: LevenbergMarquardt, sigma: Array) -> LevenbergMarquardt:
     """Return the solver for data that all have this standard deviation."""
-    sigmas = backend(sigma).full_like(solver.misfit.y, sigma)
-    return dataclasses.replace(solver, misfit=dataclasses.replace(solver.misfit, sigma=sigmas))
+    misfit = cast(Misfit, solver.misfit)
+    misfit = dataclasses.replace(misfit, sigma=backend(sigma).full_like(misfit.y, sigma))
+    return dataclasses.replace(solver, misfit=misfit)
 
 
 def first_scale(misfit: Misfit, free: int) -> Array:
@@ -42,7 +44,7 @@ def settled_scale(solver: LevenbergMarquardt, scale: Array, starts: Array) -> tu
 
     def renew(now: tuple[Array, Array]) -> tuple[Array, Array]:
         scaled = with_sigma(solver, now[0])
-        misfit, optimum = scaled.misfit, find_optimum(scaled, now[1])
+        misfit, optimum = cast(Misfit, scaled.misfit), find_optimum(scaled, now[1])
         if isinstance(misfit.loss, Robust):
             scatter = _robust_scatter(misfit, misfit.predicted(optimum.point), starts.shape[1])
         else:

@@ -14,9 +14,9 @@ from jaxtyping import Array
 
 from dqme._rules import filter_custom_jvp
 from dqme.fitting.linear import whiten
-from dqme.fitting.problem import Misfit
 from dqme.fitting.race import Ends
 from dqme.fitting.solver import LevenbergMarquardt
+from dqme.fitting.surface import Surface
 from dqme.linalg.backend import backend, each
 from dqme.linalg.bounds import Bounds
 
@@ -61,15 +61,27 @@ def _optimum_jvp(primals: Any, tangents: Any) -> tuple[Optimum, Optimum]:
     d_misfit, d_bounds = tangents[0].misfit, tangents[0].bounds
     point, residuals, jacobian, *_ = optimum = _differentiable_search(*primals)
 
+    tangent = jax.tree.map(lambda _: None, optimum)
+    active = bounds.active(point, residuals @ jacobian)
+    d_active = jnp.where(active, _bound_tangent(point, bounds, d_bounds), 0)
+    basis, null, _ = whiten(jnp.where(active, 0, jacobian))
+    basis = jnp.where(active[:, None], 0, basis)
+
+    if isinstance(misfit, Surface):
+        _, gradient, hessian = misfit.expanded(point)
+        d_loss, d_gradient = _along(lambda f: f.expanded(point)[:2], misfit, d_misfit)
+        d_gradient = (d_gradient + hessian @ d_active) @ basis
+        d_point = d_active - basis @ jnp.linalg.solve(
+            basis.T @ hessian @ basis + jnp.diag(null), d_gradient
+        )
+        # The errors would need a third derivative of the likelihood, which few have.
+        return optimum, tangent._replace(point=d_point, loss=d_loss + 2 * gradient @ d_point)
+
     # The full Hessian: leaving out the model's curvature is right only for a perfect fit.
     curvature = jax.jacfwd(lambda p: misfit.linearised(p)[1])(point)
     d_residuals, d_jacobian = _along(lambda f: f.linearised(point), misfit, d_misfit)
 
-    active = bounds.active(point, residuals @ jacobian)
-    d_active = jnp.where(active, _bound_tangent(point, bounds, d_bounds), 0)
     weighted_curvature = jnp.tensordot(residuals, curvature, 1)
-    basis, null, _ = whiten(jnp.where(active, 0, jacobian))
-    basis = jnp.where(active[:, None], 0, basis)
     whitened = jacobian @ basis
     hessian = whitened.T @ whitened + basis.T @ weighted_curvature @ basis + jnp.diag(null)
     d_gradient = (d_residuals + jacobian @ d_active) @ whitened
@@ -79,11 +91,10 @@ def _optimum_jvp(primals: Any, tangents: Any) -> tuple[Optimum, Optimum]:
     d_residuals += jacobian @ d_point
     d_jacobian += curvature @ d_point
     moved = {"point": d_point, "residuals": d_residuals, "jacobian": d_jacobian}
-    tangent = jax.tree.map(lambda _: None, optimum)
     return optimum, tangent._replace(**moved, loss=2 * residuals @ d_residuals)
 
 
-def _along(function: Callable[[Misfit], Any], misfit: Misfit, tangent: Misfit) -> Any:
+def _along(function: Callable[[Any], Any], misfit: Any, tangent: Any) -> Any:
     """Return the derivative along a tangent that has None for each number that stays."""
     moving = jax.tree.map(lambda t, x: t if t is None else x, tangent, misfit, is_leaf=_is_none)
     return jax.jvp(lambda numbers: function(eqx.combine(numbers, misfit)), [moving], [tangent])[1]

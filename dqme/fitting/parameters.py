@@ -5,6 +5,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
@@ -44,6 +45,11 @@ class Parameters(Struct):
     bounds: Bounds
     priors: Priors
     layout: Layout
+
+    def shapes(self) -> dict[str, Any]:
+        """Return stand-ins for the dict that a user's function takes."""
+        pairs = zip(self.layout.names, self.layout.shapes, strict=True)
+        return {name: jax.ShapeDtypeStruct(shape, self.starts.dtype) for name, shape in pairs}
 
 
 def as_parameters(

@@ -39,6 +39,7 @@ class Misfit(Struct):
     loss: Loss
     priors: Priors
     watch: Callable[[Array], None] | None = eqx.field(static=True)
+    is_sum_of_squares = True
 
     @property
     def size(self) -> int:
@@ -125,10 +126,7 @@ class Problem(Struct):
 
     def traced(self, x: PyTree) -> "Problem":
         """Return the problem with the model as it is now, for points of the shape of `x`."""
-        layout, dtype = self.parameters.layout, self.parameters.starts.dtype
-        shapes = (jax.ShapeDtypeStruct(shape, dtype) for shape in layout.shapes)
-        model = self.model.traced(dict(zip(layout.names, shapes, strict=True)), x)
-        return dataclasses.replace(self, model=model)
+        return dataclasses.replace(self, model=self.model.traced(self.parameters.shapes(), x))
 
     def at(self, x: PyTree) -> Model:
         """Return the model at points of the shape that it was traced for."""

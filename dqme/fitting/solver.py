@@ -18,6 +18,7 @@ from dqme._struct import Struct
 from dqme.fitting.linear import column_norms, length, or_one
 from dqme.fitting.problem import Misfit
 from dqme.fitting.step import boxed_step
+from dqme.fitting.surface import Surface
 from dqme.linalg.backend import backend, select, while_loop
 from dqme.linalg.bounds import Bounds
 
@@ -58,7 +59,7 @@ def as_limits(tolerance: float, max_steps: int) -> tuple[ArrayLike, ArrayLike]:
 class LevenbergMarquardt(Struct):
     """Minimises a sum of squares within bounds. `tolerance` is in standard errors."""
 
-    misfit: Misfit
+    misfit: Misfit | Surface
     bounds: Bounds
     tolerance: ArrayLike
     max_steps: ArrayLike
@@ -97,6 +98,8 @@ class LevenbergMarquardt(Struct):
         # Differences of squares, factored so that a small fall survives beside a large χ².
         predicted = -change @ (2 * state.residuals + change)
         achieved = (state.residuals - residuals) @ (state.residuals + residuals)
+        if not self.misfit.is_sum_of_squares:
+            achieved = state.loss - loss
         misfit, norms = length(residuals), column_norms(jacobian)
         usable = xp.isfinite(misfit) & xp.isfinite(loss) & xp.isfinite(norms).all()
         gain = xp.where(usable & (predicted > 0), achieved / or_one(predicted), -1)
@@ -144,6 +147,8 @@ class LevenbergMarquardt(Struct):
         trial = xp.where(landing & (step >= upper), self.bounds.upper, trial)
 
         noise = length(state.residuals) / len(state.residuals) ** 0.5
+        if not self.misfit.is_sum_of_squares:
+            noise, data_norm = xp.ones_like(noise), xp.sqrt(abs(state.loss))
         size = length(state.scale * point)
         rounding = epsilon() * (data_norm + size)
         at_minimum = xp.sqrt(predicted) <= self.tolerance * noise + rounding

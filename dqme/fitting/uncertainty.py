@@ -10,6 +10,7 @@ from dqme._compile import full_precision
 from dqme.fitting.linear import NullSpace, column_norms, or_one, whiten
 from dqme.fitting.optimum import Optimum
 from dqme.fitting.problem import Misfit
+from dqme.fitting.surface import Surface
 from dqme.linalg.backend import backend, cond, constant, each
 from dqme.linalg.bounds import Bounds
 
@@ -109,7 +110,9 @@ def data_share(jacobian: Array, count: int) -> Array:
     return rank - (rows @ covariance * rows).sum()
 
 
-def in_valley(misfit: Misfit, optimum: Optimum, bounds: Bounds, uncertainty: Uncertainty) -> Array:
+def in_valley(
+    misfit: Misfit | Surface, optimum: Optimum, bounds: Bounds, uncertainty: Uncertainty
+) -> Array:
     """Return which parameters can trade against others along a long, curved valley of χ².
 
     There the Jacobian has full rank, but the error that it gives describes only the spot at
@@ -122,6 +125,11 @@ def in_valley(misfit: Misfit, optimum: Optimum, bounds: Bounds, uncertainty: Unc
     def bends(shift: Array) -> Array:
         probe = bounds.clip(optimum.point + shift)
         tangent = optimum.residuals + optimum.jacobian @ (probe - optimum.point)
+        if isinstance(misfit, Surface):
+            rise = misfit.expanded(probe)[0] - optimum.loss
+            return ~(
+                abs(rise - tangent @ tangent + optimum.residuals @ optimum.residuals) <= _BEND**2
+            )
         return ~(xp.linalg.norm(misfit(probe) - tangent) <= _BEND * noise)  # NaN bends too
 
     def probe_both_ways() -> Array:
