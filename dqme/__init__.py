@@ -25,6 +25,7 @@ if TYPE_CHECKING:
     from dqme.files import Table, read_table
     from dqme.fitting import FitResult, fit
     from dqme.fitting.likelihood import LikelihoodResult, fit_likelihood
+    from dqme.fitting.planning import Forecast, forecast
     from dqme.floquet.limit_cycle import periodic_steady_state
     from dqme.floquet.markov import FloquetMarkov
     from dqme.floquet.modes import FloquetModes, floquet_modes
@@ -44,6 +45,7 @@ if TYPE_CHECKING:
     from dqme.operators.composite import direct_sum, embed, partial_trace, tensor
     from dqme.operators.driven import Driven
     from dqme.operators.expectation import expect
+    from dqme.operators.fisher import quantum_fisher_information
     from dqme.operators.measures import (
         entropy,
         fidelity,
@@ -92,6 +94,7 @@ __all__ = [
     "FitResult",
     "FloquetMarkov",
     "FloquetModes",
+    "Forecast",
     "Generator",
     "LikelihoodResult",
     "Lindblad",
@@ -136,6 +139,7 @@ __all__ = [
     "floquet_hamiltonian",
     "floquet_modes",
     "floquet_superoperator",
+    "forecast",
     "g1",
     "g2",
     "gate_fidelity",
@@ -153,6 +157,7 @@ __all__ = [
     "power_penalty",
     "propagator",
     "purity",
+    "quantum_fisher_information",
     "read_table",
     "rotating_frame",
     "sigmam",

@@ -230,6 +230,16 @@ FUNCTIONS = {
         {"x": np.array([0.5, 1, 2]) + p[0]},
         batch_size=2,
     ),
+    "forecast": lambda p: (
+        dqme.forecast(
+            lambda q, x: q["a"] * jnp.exp(-q["b"] * x),
+            {"a": 1.0, "b": 1 + p[1]},
+            TIMES * (1 + p[0]),
+        ).covariance
+    ),
+    "quantum_fisher_information": lambda p: dqme.quantum_fisher_information(
+        lambda x: dqme.steady_state(lindblad(x * np.array([1, 0.5]) + p)), 0.1
+    ),
     "fit": lambda p: dqme.fit(
         lambda q, x: q["a"] * jnp.exp(-q["b"] * x),
         {"a": 1.0, "b": 1.0},

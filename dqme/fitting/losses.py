@@ -29,6 +29,10 @@ class Loss(Direct, Printable):
         """Return the W for which the covariance is the inverse of Jᵀ W² J, for the model's J."""
         return 1 / sigma
 
+    def mean_weights(self, model: Array, sigma: Array) -> Array:
+        """Return the W whose square is the mean over data that are yet to be taken."""
+        return self.weights(model, model, sigma)
+
     def rise(self) -> ArrayLike:
         """Return how much the sum rises at one standard error from its minimum."""
         return 1.0
@@ -119,6 +123,10 @@ class Robust(Loss):
         mean, pull, stiffness = self._gaussian_moments()
         share = self._share(self.standardised(y, model, sigma))
         return stiffness * jnp.sqrt(share / (mean * pull)) / sigma
+
+    def mean_weights(self, model: Array, sigma: Array) -> Array:
+        _, pull, stiffness = self._gaussian_moments()
+        return stiffness / jnp.sqrt(pull) / sigma
 
     def rise(self) -> ArrayLike:
         _, pull, stiffness = self._gaussian_moments()

@@ -53,10 +53,15 @@ class Parameters(Struct):
 
 
 def as_parameters(
-    initial: Any, bounds: Any, fixed: str | Iterable[str], priors: Any = None, spread: Any = 0
+    initial: Any,
+    bounds: Any,
+    fixed: str | Iterable[str],
+    priors: Any = None,
+    spread: Any = 0,
+    argument: str = "initial",
 ) -> Parameters:
     """Return the checked parameters, or raise `ValueError` naming the argument at fault."""
-    starts = _as_starts(initial)
+    starts = _as_starts(initial, argument)
     first = next(iter(starts.values()))
     layout = _layout(first, fixed)
     if not len(free := layout.free):
@@ -103,15 +108,15 @@ def _joined(arrays: list[Any]) -> Any:
     return xp.concatenate([array.reshape(-1) for array in arrays], dtype=real_dtype())
 
 
-def _as_starts(initial: Any) -> dict[str, dict[str, Array]]:
+def _as_starts(initial: Any, name: str) -> dict[str, dict[str, Array]]:
     """Return each dict of starting values, under the name by which an error refers to it."""
     several = isinstance(initial, Sequence) and len(initial) > 0
-    given = {f"initial[{i}]": s for i, s in enumerate(initial)} if several else {"initial": initial}
+    given = {f"{name}[{i}]": s for i, s in enumerate(initial)} if several else {name: initial}
     if not all(
         isinstance(s, Mapping) and all(isinstance(n, str) for n in s) for s in given.values()
     ):
         raise ValueError(
-            f"initial must be a dict from names to values, or a list of such, but is {initial!r}."
+            f"{name} must be a dict from names to values, or a list of such, but is {initial!r}."
         )
     return {
         label: {name: as_real(value, f"{label}[{name!r}]") for name, value in start.items()}
