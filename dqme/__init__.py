@@ -73,7 +73,7 @@ if TYPE_CHECKING:
     from dqme.operators.wigner import wigner
     from dqme.spectra.coherence import g1, g2
     from dqme.spectra.correlation import correlation
-    from dqme.spectra.disorder import disorder_average
+    from dqme.spectra.disorder import disorder_average, orientation_average
     from dqme.spectra.response import broaden
     from dqme.spectra.spectrum import (
         absorption_spectrum,
@@ -82,6 +82,7 @@ if TYPE_CHECKING:
         spectrum,
     )
     from dqme.stationary.eigenmodes import Modes, eigenmodes
+    from dqme.stationary.ensemble import steady_state_average
     from dqme.stationary.scan import steady_state_scan
     from dqme.stationary.steady_state import steady_state
     from dqme.stationary.steady_states import steady_states
@@ -151,6 +152,7 @@ __all__ = [
     "methods",
     "number",
     "optimize_pulse",
+    "orientation_average",
     "partial_trace",
     "periodic_steady_state",
     "positivity_violation",
@@ -171,6 +173,7 @@ __all__ = [
     "spectrum",
     "spin",
     "steady_state",
+    "steady_state_average",
     "steady_state_scan",
     "steady_states",
     "sweep",

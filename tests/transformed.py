@@ -240,6 +240,10 @@ FUNCTIONS = {
     "quantum_fisher_information": lambda p: dqme.quantum_fisher_information(
         lambda x: dqme.steady_state(lindblad(x * np.array([1, 0.5]) + p)), 0.1
     ),
+    "steady_state_average": lambda p: dqme.steady_state_average(lindblad(p), W, 5 + 9 * p[1]),
+    "orientation_average": lambda p: dqme.orientation_average(
+        lambda n: jnp.exp((1 + p[0]) * n[0] + 1j * (1 + p[1]) * n[2]), points=8
+    ),
     "fit": lambda p: dqme.fit(
         lambda q, x: q["a"] * jnp.exp(-q["b"] * x),
         {"a": 1.0, "b": 1.0},

@@ -1,4 +1,4 @@
-"""Averages over static Gaussian disorder."""
+"""Averages over a sample: over static Gaussian disorder, and over orientations."""
 
 from collections.abc import Callable
 from typing import Any
@@ -14,6 +14,7 @@ from jaxtyping import Array, ArrayLike, Float, PyTree
 from dqme._checks import as_count, as_real
 from dqme._compile import kernel
 from dqme._failure import is_traced, nan_unless
+from dqme._precision import real_dtype
 from dqme._tracing import Traced, describe_function, trace
 from dqme.linalg.quadrature.adaptive import as_tolerance, checked
 
@@ -56,6 +57,38 @@ def disorder_average(
         *_average(traced, sigmas, nodes, weights, tolerance),
         f"The average did not converge with points={points}. Raise points. If the disorder only "
         "shifts a narrow line, use broaden(gaussian=2.3548 * width) instead.",
+    )
+
+
+def orientation_average(
+    function: Callable[[Float[Array, "3"]], PyTree],
+    *,
+    points: int | None = None,
+    rtol: float | None = None,
+) -> PyTree:
+    """Return the mean of `function(unit vector)` over the sphere, as for a powder.
+
+    Args:
+        function: From a direction to any pytree of arrays.
+        points: The number of Gauss-Legendre nodes in cos θ, 32 by default. The azimuth has twice
+            as many. A line of full width γ that moves by Δ with the direction needs about 15 Δ/γ.
+        rtol: The bound on the estimated error, as in `disorder_average`.
+
+    Raises:
+        SolverError: If `points` are too few. Under a transformation the result is NaN.
+
+    >>> round(float(dqme.orientation_average(lambda n: n[2] ** 4)), 12)
+    0.2
+    """
+    points = 32 if points is None else as_count(points, "points", minimum=2)
+    tolerance, (nodes, weights) = as_tolerance(rtol), _sphere_rules(points)
+    one = np.ones(3, real_dtype())
+    traced = trace(function, one, name=describe_function(function, "function"))
+    return checked(
+        *_average(
+            traced, one, nodes, weights, np.asarray(tolerance) if rtol is None else tolerance
+        ),
+        f"The average did not converge with points={points}. Raise points, or rtol.",
     )
 
 
@@ -104,4 +137,26 @@ def _hermite_rules(points: int, count: int) -> tuple[np.ndarray, np.ndarray]:
         axes = [coarse if axis == coarsened else fine for axis in range(count)]
         nodes.append(np.stack(np.meshgrid(*(x for x, _ in axes)), -1).reshape(-1, count))
         weights.append(np.prod(np.meshgrid(*(w for _, w in axes)), axis=0).ravel())
+    return np.concatenate(nodes), scipy.linalg.block_diag(*weights)
+
+
+def _sphere_rules(points: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return directions, and rows of weights: the rule, then a check on each of its two angles."""
+    if 6 * points**2 > _MAX_REALISATIONS:
+        raise ValueError(
+            f"points={points} is more than {_MAX_REALISATIONS} directions. It counts the polar "
+            "angles alone. Lower points, or average random directions with jax.vmap."
+        )
+    nodes, weights = [], []
+    for rings, meridians in [
+        (points, 2 * points),
+        (points - 1, 2 * points),
+        (points, 2 * points - 1),
+    ]:
+        z, dz = scipy.special.roots_legendre(rings)
+        # Off the axes, where a model's own symmetry would line its features up with the nodes.
+        turns = np.exp(2j * np.pi * (np.arange(meridians) + 0.382) / meridians)
+        across = np.outer(np.sqrt(1 - z**2), turns).ravel()
+        nodes.append(np.column_stack([across.real, across.imag, np.repeat(z, meridians)]))
+        weights.append(np.repeat(dz / 2 / meridians, meridians))
     return np.concatenate(nodes), scipy.linalg.block_diag(*weights)

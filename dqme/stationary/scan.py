@@ -63,13 +63,7 @@ def steady_state_scan(
     generator = as_open_generator(generator)
     equation = prepare_stationary(generator, "steady state", max_bytes)
     space = equation.space
-    if not space.holds_operators:
-        raise ValueError(
-            f"generator acts on {space.noun} and has no Hamiltonian to scan. "
-            "Use jax.vmap over steady_state()."
-        )
-    operator = as_hamiltonian(as_structured(operator, "operator"), "operator", structured=True)
-    operator, values = space.fitting(operator, "operator"), as_grid(values, "values")
+    operator, values = as_swept(operator, space), as_grid(values, "values")
     check_dense_size(
         (len(values), *space.shape), "The states", "Scan fewer values in each call.", max_bytes
     )
@@ -88,6 +82,31 @@ def steady_state_scan(
         context = f"The scan fails at values[{i}] = {values[i]}. "
         raise_on_failure(status[i], result, _MESSAGES, context)
     return trimmed(result, count, 0 if measured is None else -1)
+
+
+def as_swept(operator: Any, space: Space) -> Any:
+    """Return the checked operator, of which a multiple is to be added to the Hamiltonian."""
+    if not space.holds_operators:
+        raise ValueError(
+            f"generator acts on {space.noun} and has no Hamiltonian to scan. "
+            "Use jax.vmap over steady_state()."
+        )
+    operator = as_hamiltonian(as_structured(operator, "operator"), "operator", structured=True)
+    return space.fitting(operator, "operator")
+
+
+def bordered_pencil(equation: Equation, operator: Any) -> tuple[Array, Array, Array, Array, Array]:
+    """Return A, B and b of (A + x B) state = b, and `smallest` and `status` as in `Balanced`."""
+    matrix, smallest, status = Balanced.of(equation)
+    matrix, rhs = border(matrix, equation.space.trace)
+    slope = prepare(_commutator(operator, equation)).coordinate_matrix()
+    return (
+        matrix,
+        jnp.where(rhs[:, None] != 0, 0, slope).astype(matrix.dtype),
+        rhs,
+        smallest,
+        status,
+    )
 
 
 class _Commutator(Generator):
@@ -149,10 +168,7 @@ class _Line(NamedTuple):
 
     def by_poles(self, values: Array, rows: Array | None) -> tuple[Array, Array]:
         """Return the states, or their products with `rows`, from the dense matrices."""
-        matrix, smallest, status = Balanced.of(self.equation)
-        matrix, rhs = border(matrix, self.equation.space.trace)
-        slope = prepare(_commutator(self.operator, self.equation)).coordinate_matrix()
-        slope = jnp.where(rhs[:, None] != 0, 0, slope).astype(matrix.dtype)
+        matrix, slope, rhs, smallest, status = bordered_pencil(self.equation, self.operator)
         x, unique = solve_pencil(matrix, slope, values, rhs, rows, smallest)
         return x, first_failure(status, unless(unique, Status.NOT_UNIQUE))
 
