@@ -42,7 +42,8 @@ class Layout(Struct):
     @property
     def free(self) -> np.ndarray:
         """The positions of the free numbers among them all."""
-        return np.delete(np.arange(sum(map(math.prod, self.shapes))), list(self.held))
+        every = np.arange(sum(map(math.prod, self.shapes)))
+        return np.delete(every, self.held) if self.held else every
 
     @property
     def is_free(self) -> dict[str, Any]:

@@ -6,6 +6,7 @@ held or not. The search, the errors, the profiles and the bands all call it from
 
 import dataclasses
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -13,7 +14,7 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from dqme._closure import Closure
-from dqme._compile import Effort, effort_by_size, kernel_with
+from dqme._compile import Effort, effort_by_size, full_precision, jit_with
 from dqme._struct import Struct
 from dqme.fitting.jacobian import differentiate, has_gaps
 from dqme.fitting.layout import Layout
@@ -41,11 +42,9 @@ class HostModel:
     """A `Model` that takes and returns NumPy arrays."""
 
     def __init__(self, model: Model):
-        self._layout, self._own, self._whole = model.layout, jax.tree.flatten(model), None
+        self._layout, self._own, self._whole = model.layout, _compiled(model), None
         if 0 < len(model.layout.held) <= _MOST_IDLE_COLUMNS:
-            self._whole = jax.tree.flatten(
-                dataclasses.replace(model, layout=model.layout.all_free())
-            )
+            self._whole = _compiled(dataclasses.replace(model, layout=model.layout.all_free()))
 
     def __call__(self, point: Array) -> PyTree:
         return self.linearised(point)[0]
@@ -56,22 +55,27 @@ class HostModel:
             # The model may have no derivative in a number that is held: it then raises, or a NaN
             # spreads to every column. Any other error comes again below.
             try:
-                values, slopes = _fetch(*self._whole, self._layout.filled(point))
+                values, slopes = self._whole(self._layout.filled(point))
                 slopes = jax.tree.map(lambda columns: columns[..., self._layout.free], slopes)
                 if not has_gaps(values, slopes):
                     return values, slopes
             except (TypeError, ValueError, RuntimeError):
                 pass
             self._whole = None
-        return _fetch(*self._own, point)
+        return self._own(point)
 
 
-# Not the least effort: a search calls it often, and it may hold loops of any length.
-@kernel_with(functools.partial(effort_by_size, small=Effort.LIGHT))
-def linearised_model(leaves: list[Array], structure: Any, point: Array) -> tuple[PyTree, PyTree]:
-    """The one program of a model, which is flattened once for all the steps."""
-    return structure.unflatten(leaves).linearised(point)
+def _compiled(model: Model) -> Callable[[Array], tuple[PyTree, PyTree]]:
+    """Return `model.linearised` for NumPy, with all that its calls share done once."""
+    leaves, structure = jax.tree.flatten(model)
+    # Not the least effort: a search calls it often, and it may hold loops of any length.
+    program = _program(structure, effort_by_size(leaves, small=Effort.LIGHT))
+    return lambda point: jax.tree.map(np.asarray, program(leaves, point))
 
 
-def _fetch(leaves: list[Array], structure: Any, point: Array) -> tuple[PyTree, PyTree]:
-    return jax.tree.map(np.asarray, linearised_model(leaves, structure, point))
+@functools.lru_cache(maxsize=256)
+def _program(structure: Any, effort: Effort) -> Callable[..., Any]:
+    def linearised_model(leaves: list[Array], point: Array) -> tuple[PyTree, PyTree]:
+        return structure.unflatten(leaves).linearised(point)
+
+    return jit_with(effort, full_precision(linearised_model))
