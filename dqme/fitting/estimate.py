@@ -78,7 +78,7 @@ def solve(
     points = points.astype(starts.dtype)
     deviance, free = _deviance(problem, optimum, count, points, rise), starts.shape[1]
     return summary, Quality(
-        residuals=jax.tree.map(marked, residuals),
+        residuals=jax.tree.map(lambda part: marked(part), residuals),
         reduced_chi2=marked(reduced_chi2 * unit * unit),
         scatter=marked(xp.sqrt(constant(reduced_chi2)) * unit, False),
         aic=marked(deviance + 2 * free),

@@ -84,7 +84,7 @@ def forecast(
         point = to_device(parameters.starts[0])
         raise_own_cause(lambda: function.call(layout.at(point), x), "model fails at params.")
         raise ValueError(
-            "model or its derivative is NaN or infinite at params, or an expected count is negative."
+            "model or its derivative is not finite at params, or an expected count is negative."
         )
     numbers = to_device(([errors[name] for name in layout.names], covariance, information))
     return Forecast(*numbers, tuple(layout.labels), layout.names)

@@ -1,21 +1,24 @@
 """Searches from many starts, of which only the promising ones are taken to their end."""
 
 import dataclasses
+import math
 from typing import NamedTuple
 
+import jax
 import numpy as np
 from jaxtyping import Array
 
-from dqme.fitting.solver import LevenbergMarquardt
-from dqme.linalg.backend import backend, constant, each, replaced
+from dqme.fitting.solver import LevenbergMarquardt, State
+from dqme.linalg.backend import backend, constant, each, iterate
 
-# The share of the starts in each round, and its steps. A few steps settle amplitudes and
-# backgrounds, and until then the loss says little about a start.
-_ROUNDS = ((1, 5), (1 / 2, 8), (1 / 4, 16), (1 / 8, 60))
+# The share of the starts that each round takes on, and the number of steps that it takes them to.
+_SHARES, _STEPS = (1, 1 / 2, 1 / 4, 1 / 8, 1 / 8), (2, 4, 8, 20, 60)
 _FEWEST_RUNNERS = 4
 _TOLERANCE = 1e-3
-# Under a trace, as many searches run at once as have about this many entries in their Jacobians.
-_BATCH_ENTRIES = 2**18
+# The starts of one heat have about this many entries in their Jacobians, at most.
+_HEAT_ENTRIES = 2**23
+_SMALLEST_HEAT = 8
+_AT_ONCE = 8  # under a trace
 
 
 class Ends(NamedTuple):
@@ -28,28 +31,40 @@ class Ends(NamedTuple):
 
 def race(solver: LevenbergMarquardt, starts: Array) -> Ends:
     """Return where each start got to. Nothing here has a derivative."""
+    xp, (solver, starts) = backend(starts), constant((solver, starts))
+    solver = dataclasses.replace(solver, tolerance=xp.maximum(solver.tolerance, _TOLERANCE))
+    size = max(_HEAT_ENTRIES // (solver.misfit.size * starts.shape[1]), _SMALLEST_HEAT)
+    heats = [_heat(solver, starts[i : i + size]) for i in range(0, len(starts), size)]
+    return jax.tree.map(lambda *parts: xp.concatenate(parts), *heats)
+
+
+def _heat(solver: LevenbergMarquardt, starts: Array) -> Ends:
     xp, count = backend(starts), len(starts)
-    solver, starts = constant((solver, starts))
-    at_once = max(_BATCH_ENTRIES // (solver.misfit.size * starts.shape[1]), 1)
-    ends, finished = Ends(starts, xp.zeros(count, starts.dtype), xp.zeros(count, bool)), False
-    for share, steps in _ROUNDS:
-        limit, tolerance = (
-            xp.minimum(solver.max_steps, steps),
-            xp.maximum(solver.tolerance, _TOLERANCE),
-        )
-        short = dataclasses.replace(solver, tolerance=tolerance, max_steps=limit)
+    runners = np.maximum(np.multiply(_SHARES, count), _FEWEST_RUNNERS)
+    limits = xp.where(np.arange(count) < runners[:, None], np.array(_STEPS)[:, None], 0)
 
-        def search(start: Array, short: LevenbergMarquardt = short) -> tuple[Array, ...]:
-            end = short.run(start)
-            return end.point, end.loss, end.converged, end.finished
+    def resume(runner: tuple[State, Array]) -> State:
+        limit = xp.minimum(solver.max_steps, runner[1])
+        return dataclasses.replace(solver, max_steps=limit).resume(runner[0])
 
-        # One that has finished keeps its result, and leaves its place to another.
-        runners = min(count, max(int(share * count), _FEWEST_RUNNERS))
-        chosen = xp.argsort(xp.where(finished, np.inf, ends.losses), stable=True)[:runners]
-        *found, done = each(search, ends.points[chosen], min(at_once, runners))
-        finished = replaced(xp.zeros(count, bool) | finished, chosen, done)
-        ends = Ends(*(replaced(old, chosen, new) for old, new in zip(ends, found, strict=True)))
-    return ends
+    def run_round(now: tuple[int, State, Array]) -> tuple[int, State, Array]:
+        # In order of promise, so that the batches of those that are given up take no step.
+        order = xp.argsort(_promise(now[1]), stable=True)
+        states, places = jax.tree.map(lambda rows: rows[order], now[1:])
+        return now[0] + 1, each(resume, (states, limits[now[0]]), math.gcd(count, _AT_ONCE)), places
+
+    first = (0, each(solver.before, starts, count), xp.arange(count))
+    _, states, places = iterate(run_round, first, len(_STEPS))
+    order = xp.argsort(places)
+    return Ends(states.point[order], states.loss[order], states.converged[order])
+
+
+def _promise(states: State) -> Array:
+    """Return the loss that the next step expects. One that has finished leaves its place."""
+    # That sees past a wrong amplitude or background, which dominates the loss itself at first.
+    change = (states.jacobian * (states.trial - states.point)[:, None]).sum(axis=2)
+    expected = states.loss + (change * (2 * states.residuals + change)).sum(axis=1)
+    return backend(expected).where(states.finished, np.inf, expected)
 
 
 def with_winner(starts: Array, ends: Ends | None) -> Array:

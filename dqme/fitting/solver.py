@@ -66,17 +66,27 @@ class LevenbergMarquardt(Struct):
 
     def run(self, start: Array) -> State:
         """Search until the end, or for `max_steps`."""
-        size, free, data_norm = self.misfit.size, len(start), self.misfit.data_norm()
+        return self.resume(self.before(start))
 
-        def zeros(*shape: int, dtype: object = start.dtype) -> Array:
-            return backend(start).zeros(shape, dtype)
+    def resume(self, state: State) -> State:
+        """Go on until the end, or until the search has taken `max_steps` in all."""
+        data_norm = self.misfit.data_norm()
 
         def step(state: State) -> State:
             found = self.misfit.evaluate(state.trial, self.bounds)
             return self._choose_trial(self._judge_trial(state, *found), data_norm)
 
+        return while_loop(lambda s: ~s.finished & (s.steps < self.max_steps), step, state)
+
+    def before(self, start: Array) -> State:
+        """Return a search that has not begun."""
+        size, free = self.misfit.size, len(start)
+
+        def zeros(*shape: int, dtype: object = start.dtype) -> Array:
+            return backend(start).zeros(shape, dtype)
+
         # The start is evaluated as the first step, so that a trace holds the model only once.
-        first = State(
+        return State(
             point=start,
             residuals=zeros(size),
             jacobian=zeros(size, free),
@@ -89,7 +99,6 @@ class LevenbergMarquardt(Struct):
             converged=zeros(dtype=bool),
             finished=zeros(dtype=bool),
         )
-        return while_loop(lambda s: ~s.finished & (s.steps < self.max_steps), step, first)
 
     def _judge_trial(self, state: State, residuals: Array, jacobian: Array, loss: Array) -> State:
         """Move to the trial point if it is better, and adapt the radius to how well it did."""
@@ -130,7 +139,7 @@ class LevenbergMarquardt(Struct):
             finished=first & ~usable,
         )
 
-    def _choose_trial(self, state: State, data_norm: Array) -> State:
+    def _choose_trial(self, state: State, data_norm: ArrayLike) -> State:
         """Propose the next point, and decide whether there is any need for it."""
         xp, point, scale = backend(state.point), state.point, or_one(state.scale)
         gradient = state.residuals @ state.jacobian / scale

@@ -68,21 +68,14 @@ def iterate(step: Callable[[Tree], Tree], now: Tree, count: int) -> Tree:
     return now
 
 
-def each(function: Callable[[Any], Tree], rows: Array, batch_size: int | None = None) -> Tree:
-    """Stack the results of `function` for each row. JAX takes `batch_size` rows at once."""
-    xp = backend(rows)
-    if xp is jnp and len(rows) > 1:
+def each(function: Callable[[Any], Tree], rows: PyTree, batch_size: int | None = None) -> Tree:
+    """Stack the results of `function` along the first axes. JAX takes `batch_size` rows at once."""
+    leaves, structure = jax.tree.flatten(rows)
+    xp = backend(*leaves)
+    if xp is jnp and len(leaves[0]) > 1:
         return jax.lax.map(function, rows, batch_size=batch_size)
-    return jax.tree.map(lambda *parts: xp.array(parts), *map(function, rows))
-
-
-def replaced(array: Array, places: Array, rows: Array) -> Array:
-    """Return a copy of `array` with `rows` at `places` along its first axis."""
-    if backend(array, places, rows) is jnp:
-        return jnp.asarray(array).at[places].set(rows)
-    copy = array.copy()
-    copy[places] = rows
-    return copy
+    results = (function(jax.tree.unflatten(structure, row)) for row in zip(*leaves, strict=True))
+    return jax.tree.map(lambda *parts: xp.array(parts), *results)
 
 
 def svd(matrix: Array) -> tuple[Array, Array, Array]:

@@ -19,7 +19,7 @@ from dqme.operators.convert import as_state
 
 
 def quantum_fisher_information(
-    state: Callable[[Array], Complex[ArrayLike, "d *d"]], value: Float[ArrayLike, "*n"]
+    state: Callable[[Array], Complex[ArrayLike, "..."]], value: Float[ArrayLike, "*n"]
 ) -> Float[Array, "..."]:
     r"""Return the quantum Fisher information of `state(value)`, a ket or a density matrix.
 

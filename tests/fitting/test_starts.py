@@ -10,7 +10,7 @@ from tests.models import close
 
 T = np.linspace(0, 10, 101)
 TRUE = {"frequency": 1.5, "rate": 0.2, "contrast": 0.8}
-POOR = {"frequency": 0.375, "rate": 0.5, "contrast": 0.5}
+POOR = {"frequency": 0.375, "rate": 0.05, "contrast": 0.5}
 BOUNDS = {"frequency": (0.1, 4), "rate": (0, 2)}
 
 
@@ -22,8 +22,9 @@ Y = np.asarray(rabi(TRUE, T)) + np.random.default_rng(0).normal(0, 0.03, T.shape
 
 
 def test_fifteen_periods_are_found_from_a_quarter_of_the_frequency():
-    assert fit(rabi, POOR, T, Y, sigma=0.03, bounds=BOUNDS).reduced_chi2 > 10
-    result, again = (fit(rabi, POOR, T, Y, sigma=0.03, bounds=BOUNDS, starts=64) for _ in range(2))
+    bounds = BOUNDS | {"rate": (0, 0.3)}  # through a fast decay, one search could slide there
+    assert fit(rabi, POOR, T, Y, sigma=0.03, bounds=bounds).reduced_chi2 > 10
+    result, again = (fit(rabi, POOR, T, Y, sigma=0.03, bounds=bounds, starts=64) for _ in range(2))
     wanted = fit(rabi, TRUE, T, Y, sigma=0.03)
     close(list(result.params.values()), list(wanted.params.values()), 1e-5)
     close(result.covariance, wanted.covariance, 1e-8)
@@ -71,7 +72,7 @@ def test_hopeless_starts_get_few_steps():
         return rabi(p, t)
 
     fit(model, POOR, T, Y, bounds=BOUNDS, starts=64)
-    assert 64 < len(calls) < 64 * 20
+    assert 64 * 3 < len(calls) < 64 * 9
 
 
 @pytest.mark.parametrize("options", [{"loss": losses.Cauchy()}, {"priors": {"rate": (0.2, 0.1)}}])
