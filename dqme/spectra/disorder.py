@@ -82,12 +82,10 @@ def orientation_average(
     """
     points = 32 if points is None else as_count(points, "points", minimum=2)
     tolerance, (nodes, weights) = as_tolerance(rtol), _sphere_rules(points)
-    one = np.ones(3, real_dtype())
+    one: Any = np.ones(3, real_dtype())
     traced = trace(function, one, name=describe_function(function, "function"))
     return checked(
-        *_average(
-            traced, one, nodes, weights, np.asarray(tolerance) if rtol is None else tolerance
-        ),
+        *_average(traced, one, nodes, weights, jnp.asarray(tolerance)),
         f"The average did not converge with points={points}. Raise points, or rtol.",
     )
 

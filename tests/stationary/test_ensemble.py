@@ -84,4 +84,4 @@ def test_failures_are_named():
     with pytest.raises(ValueError, match="operator is not Hermitian"):
         dqme.steady_state_average(atom(1.0), models.SM, 1.0)
     with pytest.raises(ValueError, match="disorder_average"):
-        dqme.steady_state_average(atom(1.0), SZ, 1.0, max_bytes=100)
+        dqme.steady_state_average(dqme.Lindblad(None, [np.eye(9)]), np.eye(9), 1.0, max_bytes=5e4)

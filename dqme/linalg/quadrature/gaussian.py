@@ -4,7 +4,7 @@ The solution is a rational function of s. In closed form its mean is a sum of Fa
 over the poles, but the residues need eigenvectors, which merge at exceptional points and have no
 derivative at a degeneracy. So here the poles only lay out a Gauss-Legendre rule: each panel is as
 long as it can be while the rule is exact to rounding, and a line of width γ takes about
-2 log₄(σ/γ) of them. The solves at the nodes carry derivatives of every order.
+2 ln(σ/γ) of them. The solves at the nodes carry derivatives of every order.
 """
 
 import jax
@@ -19,9 +19,9 @@ from dqme.linalg.systems.kernels import Factored
 from dqme.linalg.systems.pencil import solve_pencil
 
 # With no pole inside the ellipse that has its foci at a panel's ends and this many times its
-# length, the error falls by a factor of 9 for each node.
+# length, the error falls by a factor of 16 for each node. That leaves room for derivatives.
 _ORDER = 16
-_ELLIPSE = 5 / 3
+_ELLIPSE = 17 / 8
 # In standard deviations: where the density is rounding, and the longest panel that resolves it.
 _REACH = 8.5
 _LONGEST = 3.0
