@@ -2,7 +2,7 @@
 
 from dqme.plot.baths import bath, rates
 from dqme.plot.curves import expects, pulse
-from dqme.plot.fits import fit
+from dqme.plot.fits import fit, model
 from dqme.plot.floquet import quasi_energies
 from dqme.plot.jumps import trajectories
 from dqme.plot.maps import map2d
@@ -17,6 +17,7 @@ __all__ = [
     "expects",
     "fit",
     "map2d",
+    "model",
     "pulse",
     "quasi_energies",
     "rates",

@@ -1,16 +1,19 @@
-"""Data, the fitted model with its confidence band, and the residuals."""
+"""Data, a guess or a fitted model with its confidence band, and the residuals."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Mapping
 from statistics import NormalDist
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import PyTree
+from jaxtyping import ArrayLike, PyTree
 
 from dqme._checks import as_count
 from dqme.fitting import FitResult
-from dqme.fitting.data import abscissae, in_structure, structure_of
+from dqme.fitting.data import Data, abscissae, as_data, in_structure, structure_of
+from dqme.fitting.parameters import as_parameters
+from dqme.fitting.prediction import predict
+from dqme.fitting.problem import as_problem
 from dqme.plot.canvas import label, legend, pyplot
 
 if TYPE_CHECKING:
@@ -20,7 +23,7 @@ if TYPE_CHECKING:
 class _Curve(NamedTuple):
     x: np.ndarray
     y: np.ndarray
-    sigma: np.ndarray
+    sigma: np.ndarray | None
     residuals: np.ndarray
     grid: np.ndarray
     model: np.ndarray
@@ -57,51 +60,111 @@ def fit(
     """
     if confidence is not None and not 0 < confidence < 1:
         raise ValueError(f"confidence is {confidence}, but must lie between 0 and 1, as 0.95 does.")
-    curves = list(_curves(result, points, confidence is not None))
+    if np.ndim(result.converged):
+        raise ValueError(
+            "result is a batch of fits. Pick one with jax.tree.map(lambda a: a[i], result)."
+        )
+    data = Data(result.x, result.y, result.sigma, False)
+    evaluate = (lambda x: (result.predict(x),) * 2) if confidence is None else result.band
+    curves = list(_curves(data, result.residuals, evaluate, points))
+    caption = "fit" if result.converged else "fit (did not converge)"
+    residual = "Residual / σ" if result.knows_noise else "Residual"
+    return _draw(curves, caption, confidence, xlabel, ylabel, residual, title)
+
+
+def model(
+    model: Callable[[dict[str, Any], PyTree], PyTree],
+    params: Mapping[str, ArrayLike],
+    x: PyTree,
+    y: PyTree,
+    *,
+    sigma: PyTree = None,
+    xlabel: str = "x",
+    ylabel: str = "y",
+    title: str = "",
+    points: int | None = 500,
+) -> "Figure":
+    """Draw a guess over the data, above their difference, before any fit.
+
+    The arguments are those of `dqme.fit` and `plot.fit`. A point that is NaN is left out, and a
+    later fit reuses the program that this compiles.
+
+    >>> figure = dqme.plot.model(lambda p, x: p["slope"] * x, {"slope": 1}, [1, 2, 3], [2, 4, 6])
+    >>> len(figure.axes)
+    2
+    """
+    data, parameters = (
+        as_data(x, y, sigma, True),
+        as_parameters(params, None, (), argument="params"),
+    )
+    problem, point = as_problem(model, data, parameters, None), parameters.starts[0]
+
+    def evaluate(x: PyTree) -> tuple[PyTree, PyTree]:
+        return (jax.device_get(predict(problem, parameters.layout.at(point), point, x)),) * 2
+
+    residuals = jax.tree.map(np.subtract, data.y, data.like_y(evaluate(data.points())[0]))
+    curves = list(_curves(data, residuals, evaluate, points))
+    return _draw(curves, "guess", None, xlabel, ylabel, "Residual", title)
+
+
+def _draw(
+    curves: list[tuple[str, _Curve]],
+    caption: str,
+    confidence: float | None,
+    xlabel: str,
+    ylabel: str,
+    residual: str,
+    title: str,
+) -> "Figure":
     figure, (top, bottom) = pyplot().subplots(
         2, sharex=True, height_ratios=(3, 1), layout="constrained"
     )
     bottom.axhline(0, color="0.6", linewidth=0.8)
     for i, (name, c) in enumerate(curves):
-        size, line = 3.5 if len(c.x) < 300 else 1.5, f"C{i + (len(curves) == 1)}"
-        markers = {"marker": "o", "markersize": size, "linestyle": "none", "color": f"C{i}"}
-        bars = None if result.sigma is None else c.sigma
-        top.errorbar(c.x, c.y, yerr=bars, elinewidth=0.8, label=name or "data", **markers)
+        # The points lie over the curve. Where they are many, it shows through them.
+        few, line = len(c.x) < 300, f"C{i + (len(curves) == 1)}"
+        markers = {"marker": "o", "markersize": 3.5 if few else 1.5, "linestyle": "none"}
+        markers |= {"color": f"C{i}", "zorder": 3, "alpha": 1 if few else 0.6}
+        drawn = top.errorbar(
+            c.x, c.y, yerr=c.sigma, elinewidth=0.8, label=name or "data", **markers
+        )
+        for bars in drawn.lines[2]:
+            bars.set(zorder=1.5, alpha=1 if few else 0.3)
         bottom.plot(c.x, c.residuals, **markers)
-        caption = "fit" if result.converged else "fit (did not converge)"
-        top.plot(c.grid, c.model, zorder=3, color=line, label=None if i else caption)
+        top.plot(c.grid, c.model, zorder=2, color=line, label=None if i else caption)
         if confidence is not None:
-            half, caption = (
-                NormalDist().inv_cdf((1 + confidence) / 2) * c.error,
-                f"{100 * confidence:.4g}% band",
-            )
-            style = {"color": line, "alpha": 0.25, "linewidth": 0, "label": None if i else caption}
+            half, level = NormalDist().inv_cdf((1 + confidence) / 2) * c.error, 100 * confidence
+            style = {
+                "color": line,
+                "alpha": 0.25,
+                "linewidth": 0,
+                "label": None if i else f"{level:.4g}% band",
+            }
             top.fill_between(c.grid, c.model - half, c.model + half, **style)
     legend(top)
     label(top, ylabel=ylabel, title=title)
-    label(bottom, xlabel, "Residual / σ" if result.knows_noise else "Residual")
+    label(bottom, xlabel, residual)
     bottom.locator_params(axis="x", nbins=6)  # a narrow line at gigahertz has long labels
     figure.align_ylabels()
     return figure
 
 
-def _curves(result: FitResult, points: int | None, band: bool) -> Iterator[tuple[str, _Curve]]:
-    if np.ndim(result.converged):
-        raise ValueError(
-            "result is a batch of fits. Pick one with jax.tree.map(lambda a: a[i], result)."
-        )
-    y, along = result.y, abscissae(result.x, result.y)
+def _curves(
+    data: Data, residuals: PyTree, evaluate: Callable[[PyTree], tuple], points: int | None
+) -> Iterator[tuple[str, _Curve]]:
+    """Yield the named curves. `evaluate` returns the model and its error at any points."""
+    y, along = data.y, abscissae(data.x, data.y)
     if along is None:
-        shapes = jax.tree.map(np.shape, (result.x, y))
+        shapes = jax.tree.map(np.shape, (data.x, y))
         raise ValueError(
-            f"result must have a one-dimensional x along the last axis of each y, but their shapes "
-            f"are {shapes[0]} and {shapes[1]}. Draw result.band(x) yourself."
+            f"The data must have a one-dimensional x along the last axis of each y, but their "
+            f"shapes are {shapes[0]} and {shapes[1]}. Draw the model or result.band(x) yourself."
         )
-    grid = jax.tree.map(lambda x: _grid(np.asarray(x), points), result.x)
-    found = result.band(grid) if band else (result.predict(grid),) * 2
+    grid = jax.tree.map(lambda x: _grid(np.asarray(x), points), data.x)
+    found = evaluate(grid)
     model, error = (in_structure(tree, y, "model returned") for tree in found)
     grids = grid if structure_of(grid) == structure_of(y) else jax.tree.map(lambda _: grid, y)
-    sigma = y if result.sigma is None else result.sigma
+    sigma = y if data.sigma is None else data.sigma
 
     def split(path: tuple, *parts: Any) -> Iterator[tuple[str, _Curve]]:
         x, y, sigma, residuals, grid, model, error = map(np.asarray, parts)
@@ -110,18 +173,19 @@ def _curves(result: FitResult, points: int | None, band: bool) -> Iterator[tuple
             for part in (np.real, np.imag) if np.iscomplexobj(y) else (np.real,):
                 words = [jax.tree_util.keystr(path, simple=True, separator=" "), *map(str, row)]
                 name = " ".join(words + [part.__name__] * np.iscomplexobj(y)).strip()
+                bars = None if data.sigma is None else sigma[row]
                 drawn = (part(array[row])[order] for array in (model, error))
                 yield (
                     name,
-                    _Curve(x, part(y[row]), sigma[row], part(residuals[row]), grid[order], *drawn),
+                    _Curve(x, part(y[row]), bars, part(residuals[row]), grid[order], *drawn),
                 )
 
-    others: list[PyTree] = [sigma, result.residuals, grids, model, error]
+    others: list[PyTree] = [sigma, residuals, grids, model, error]
     columns = map(structure_of(y).flatten_up_to, others)
-    for (path, data), x, *rest in zip(
+    for (path, values), x, *rest in zip(
         jax.tree.leaves_with_path(y), jax.tree.leaves(along), *columns, strict=True
     ):
-        yield from split(path, x, data, *rest)
+        yield from split(path, x, values, *rest)
 
 
 def _grid(x: np.ndarray, points: int | None) -> np.ndarray:

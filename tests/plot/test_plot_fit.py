@@ -38,6 +38,23 @@ def test_the_model_can_be_drawn_at_the_data_alone(result):
     np.testing.assert_array_equal(grid, np.sort(X))
 
 
+def test_the_points_lie_over_the_curve(result):
+    top = plot.fit(result).axes[0]
+    assert top.containers[0][0].get_zorder() > top.lines[-1].get_zorder()
+
+
+def test_a_guess_is_drawn_over_the_data_by_the_program_of_the_fit(result, compilations):
+    y = np.where(X == 1, np.nan, Y)
+    top, bottom = plot.model(lambda p, x: p["a"] * x**2, {"a": 2.0}, X, y, points=50).axes
+    assert compilations == []
+    grid, curve = top.lines[-1].get_data()
+    np.testing.assert_allclose(curve, 2 * grid**2)
+    np.testing.assert_array_equal(top.containers[0][0].get_data(), [X, y])
+    np.testing.assert_allclose(bottom.lines[-1].get_ydata(), y - 2 * X**2)
+    with pytest.raises(ValueError, match=r"model returned shape \(\)"):
+        plot.model(lambda p, x: p["a"], {"a": 2.0}, X, Y)
+
+
 def test_labels_are_not_formulas(result):
     label = r"$\nonsense{$"
     plot.fit(result, xlabel=label, ylabel=label, title=label).savefig(io.BytesIO())
