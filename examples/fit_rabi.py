@@ -41,10 +41,9 @@ def simulate():
 
 
 def analyse(lengths, signal, sigma):
-    # An oscillation has a minimum at every wrong frequency, so start from several.
-    starts = [INITIAL | {"rabi": rabi} for rabi in (0.7, 1.0, 1.3, 1.8, 2.5)]
-    bounds = {"dephasing": (0, None), "delay": (-lengths[0], None)}
-    return dqme.fit(fluorescence, starts, lengths, signal, sigma=sigma, bounds=bounds)
+    # An oscillation has a minimum at every wrong frequency, so start from many.
+    bounds = {"rabi": (0.2, 5), "dephasing": (0, None), "delay": (-lengths[0], None)}
+    return dqme.fit(fluorescence, INITIAL, lengths, signal, sigma=sigma, bounds=bounds, starts=16)
 
 
 def main():
