@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from dqme.sweeps.grid import Grid
+from dqme.sweeps.migration import converted, sources, stored_leaves
 from dqme.sweeps.point import Leaf
 
 FORMAT, VERSION = "dqme-sweep", 1
@@ -51,6 +52,7 @@ class Checkpoint:
         self.folder = Path(folder).expanduser()
         self.fingerprint: str | None = None
         self._size, self._leaves, self._sweep = grid.size, leaves, describe(grid, leaves)
+        self._sources: Sequence[int | None] = range(len(leaves))
         self._discarded: list[Path] = []
 
     def refusal(self, reason: str) -> ValueError:
@@ -94,7 +96,9 @@ class Checkpoint:
     def save(self, start: int, rows: Sequence[np.ndarray]) -> None:
         """Store the leaves of consecutive points."""
         name = f"{start:012d}-{start + len(rows[0]):012d}.batch"
-        data = b"".join(map(_to_bytes, rows))
+        ours = [rows[self._sources.index(i)] for i in range(len(self._leaves))]
+        pairs = zip(converted(self._leaves, ours, reading=False), self._leaves, strict=True)
+        data = b"".join(_to_bytes(array.astype(leaf.dtype, copy=False)) for array, leaf in pairs)
         self._write(name, data, self._checksum(name, data))
 
     def _check_manifest(self) -> None:
@@ -108,11 +112,26 @@ class Checkpoint:
                     f"{VERSION}, so it needs a newer dqme"
                 )
             else:
-                reason, self.fingerprint = _difference(manifest, self._sweep), manifest["function"]
+                reason = _other_grid(manifest, self._sweep) or self._adopt(manifest["result"])
+                self.fingerprint = manifest["function"]
         except (ValueError, KeyError, TypeError):
             reason = f"has a {_MANIFEST} that is damaged or of another program"
         if reason:
             raise self.refusal(reason)
+
+    def _adopt(self, result: list[dict[str, Any]]) -> str | None:
+        """Go on in the stored layout, or say how it differs from ours."""
+        if result == self._sweep["result"]:
+            return None
+        stored = stored_leaves(result)
+        if found := sources(stored, self._leaves):
+            self._leaves, self._sources = stored, found
+            return None
+        was, now = (
+            ", ".join(f"{x['path']} {x['dtype']}{x['shape']}".strip() for x in leaves)
+            for leaves in (result, self._sweep["result"])
+        )
+        return f"holds results of the form ({was}), but function returns ({now})"
 
     def _read(self, file: Path, start: int, stop: int, columns: Sequence[np.ndarray]) -> bool:
         length = (stop - start) * sum(leaf.nbytes for leaf in self._leaves)
@@ -121,10 +140,16 @@ class Checkpoint:
         content = memoryview(file.read_bytes())
         if content[length:] != self._checksum(file.name, content[:length]):
             return False
-        for column in columns:
-            rows = column[start:stop]
-            stored = np.frombuffer(content[: rows.nbytes], rows.dtype.newbyteorder("<"))
-            rows[...], content = stored.reshape(rows.shape), content[rows.nbytes :]
+        parts = []
+        for leaf in self._leaves:
+            size = (stop - start) * leaf.nbytes
+            numbers = np.frombuffer(content[:size], leaf.dtype.newbyteorder("<"))
+            parts.append(numbers.reshape(stop - start, *leaf.shape))
+            content = content[size:]
+        parts = converted(self._leaves, parts, reading=True)
+        for column, i in zip(columns, self._sources, strict=True):
+            blank = np.nan if column.dtype.kind in "fc" else 0
+            column[start:stop] = blank if i is None else parts[i]
         return True
 
     def _checksum(self, name: str, data: bytes | memoryview) -> bytes:
@@ -153,8 +178,8 @@ def _to_bytes(array: Any) -> bytes:
     return np.asarray(array, array.dtype.newbyteorder("<")).tobytes()
 
 
-def _difference(stored: dict[str, Any], ours: dict[str, Any]) -> str | None:
-    """Say how the stored sweep differs from ours, if it does."""
+def _other_grid(stored: dict[str, Any], ours: dict[str, Any]) -> str | None:
+    """Say how the stored grid differs from ours, if it does."""
     old, new = ([axis["name"] for axis in sweep["grid"]] for sweep in (stored, ours))
     if old != new:
         return f"is of another grid, with the entries {old} and not {new}"
@@ -163,10 +188,4 @@ def _difference(stored: dict[str, Any], ours: dict[str, Any]) -> str | None:
             if was[key] != axis[key]:
                 what = "other values" if key == "sha256" else f"{key} {was[key]}, not {axis[key]}"
                 return f"is of another grid, in which {axis['name']!r} has {what}"
-    if stored["result"] != ours["result"]:
-        was, now = (
-            ", ".join(f"{x['path']} {x['dtype']}{x['shape']}".strip() for x in sweep["result"])
-            for sweep in (stored, ours)
-        )
-        return f"holds results of the form ({was}), but function returns ({now})"
     return None

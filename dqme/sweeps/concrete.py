@@ -10,6 +10,7 @@ from dqme._progress import progress_bar
 from dqme.sweeps.checkpoint import Checkpoint, describe
 from dqme.sweeps.devices import Devices
 from dqme.sweeps.grid import Grid
+from dqme.sweeps.migration import is_incidental
 from dqme.sweeps.point import PointFunction, label
 from dqme.sweeps.program import BatchProgram, fingerprint
 
@@ -80,7 +81,7 @@ class Run:
         batches = [self._program(probes[i : i + size]) for i in range(0, count, size)]
         for leaf, column, *parts in zip(self._function.leaves, self.columns, *batches, strict=True):
             old, new = column[probes], np.concatenate(parts)
-            if (wrong := np.argwhere(~_close(old, new))).size:
+            if not is_incidental(leaf) and (wrong := np.argwhere(~_close(old, new))).size:
                 where = tuple(wrong[0])
                 raise checkpoint.refusal(
                     f"was written by another function: at {self._grid.describe(probes[where[0]])} "
