@@ -38,6 +38,7 @@ assert not jax.make_jaxpr(import_all)(0.0).eqns and not hasattr(dqme, "no_such_n
 """
 
 
+@pytest.mark.slow
 def test_a_second_process_compiles_nothing_and_no_extra_is_loaded(tmp_path):
     cache = {"XDG_CACHE_HOME": str(tmp_path)}
     command = [sys.executable, "-c", COUNT_COMPILATIONS]

@@ -86,6 +86,7 @@ def single_precision():
         yield pool
 
 
+@pytest.mark.slow
 def test_single_precision():
     script = Path(__file__).with_name("single_precision.py")
     subprocess.run([sys.executable, script], env=os.environ | {"JAX_ENABLE_X64": "0"}, check=True)

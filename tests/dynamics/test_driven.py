@@ -58,6 +58,7 @@ def test_other_short_signals_are_found(signal):
     "switch",
     [lambda T: PiecewiseConstant([0, T], [1]), lambda T: Function(switched, T, breakpoints=[T])],
 )
+@pytest.mark.slow
 def test_derivative_of_a_switching_time(method, switch):
     def slope(T):
         return jax.grad(lambda T: excited(switch(T) * 1.3 * SX / 2, [0, 1, 2], method)[-1])(T)

@@ -63,6 +63,7 @@ def decaying_spins(count, rate):
 
 
 @pytest.mark.parametrize(("count", "time"), [(5, 2.0), (5, 1e6), (7, 2.0)])
+@pytest.mark.slow
 def test_default_follows_size_and_span_with_its_gradient(count, time):
     def excitations(rate):  # hopping conserves them, so they decay as for one spin
         generator, number = decaying_spins(count, rate / time)

@@ -96,6 +96,7 @@ def test_gradient_over_more_steps_than_checkpoints(capacity, monkeypatch):
     close(slope, np.sum(np.sin(1.4 * np.sin(times)) * np.sin(times)), 1e-7)
 
 
+@pytest.mark.slow
 def test_memory_of_a_gradient_grows_only_with_its_input():
     def memory(slices):
         def final(values):

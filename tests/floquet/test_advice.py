@@ -51,6 +51,7 @@ def test_two_tones_take_their_common_period_and_a_table_its_span():
 
 
 @pytest.mark.parametrize(("option", "few", "enough"), [("harmonics", 2, 14), ("sidebands", 2, 16)])
+@pytest.mark.slow
 def test_raising_harmonics_or_sidebands(option, few, enough):
     with pytest.raises(dqme.SolverError, match=f"Raise {option}"):
         dqme.transition_probabilities(DRIVEN, PERIOD, times=[3.0], **{option: few})

@@ -184,6 +184,7 @@ def test_a_single_short_pulse_is_not_periodic(center):
         dqme.floquet_modes(H0 + Gaussian(1, center, 1e-4) * V, PERIOD)
 
 
+@pytest.mark.slow
 def test_wrong_period_is_nan_for_its_batch_element_only():
     def lowest(frequency):
         return dqme.floquet_modes(H0 + Harmonic(1, frequency) * V, PERIOD).quasi_energies[0]
@@ -193,6 +194,7 @@ def test_wrong_period_is_nan_for_its_batch_element_only():
 
 
 @pytest.mark.parametrize("kind", ["floquet", "redfield"])
+@pytest.mark.slow
 def test_forward_derivative_of_a_compiled_sweep(kind):
     def point(x, scale):
         if kind == "floquet":

@@ -91,6 +91,7 @@ def test_an_action_is_enough_to_evolve(generator, method):
 
 
 @pytest.mark.parametrize("kind", [ByAction, WithHints])
+@pytest.mark.slow
 def test_an_action_is_enough_for_krylov_spaces(kind):
     generator, reference = kind(np.ones(())), dqme.Lindblad(H, JUMPS, RATES)
     close(

@@ -125,6 +125,7 @@ def test_singlet_is_dark_under_a_common_bath(secular):
     close(dqme.Redfield(total[2], total, BATH, secular=secular)(0.0, singlet), 0, 1e-13)
 
 
+@pytest.mark.slow
 def test_lamb_shift_reproduces_a_damped_mode_simulated_whole():
     g, kappa, mode = 0.01, 6.0, 2.0
     a, start = np.array(dqme.destroy(3)), models.ket(3, 0)

@@ -59,6 +59,7 @@ def test_gradient_for_hamiltonian_jumps_rates_edges_and_times():
     assert np.isnan(gradient(np.array([0, 0, -1.0, 0, 0, 0]), KEYS[0])).all(), "a negative rate"
 
 
+@pytest.mark.slow
 def test_decay_has_unbiased_first_and_second_derivatives_even_from_two_trajectories():
     times = np.linspace(0, 2, 3)
 
@@ -76,6 +77,7 @@ def test_decay_has_unbiased_first_and_second_derivatives_even_from_two_trajector
     unbiased(second, times**2 * np.exp(-0.7 * times), 0.08)
 
 
+@pytest.mark.slow
 def test_smooth_drive_and_rate_in_forward_mode_and_for_every_platform():
     def sampled(p, key):
         drive, rate = signals.Harmonic(1 + p[0], 2.0), signals.Harmonic(0.5, 1 + p[1]) + 0.7

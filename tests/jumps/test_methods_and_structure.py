@@ -27,6 +27,7 @@ def same_paths(ours, theirs, tolerance=1e-9):
     close(ours.states, theirs.states, tolerance)
 
 
+@pytest.mark.slow
 def test_excitations_that_only_decay_stay_in_their_sector_of_dense_arrays():
     a, s = np.kron(lowering(100), np.eye(2)), np.kron(np.eye(100), lowering(2))
     H = 7 * (a.T @ a + s.T @ s) + 0.1 * a.T @ a.T @ a @ a
@@ -51,6 +52,7 @@ def test_excitations_that_only_decay_stay_in_their_sector_of_dense_arrays():
     close(result.states[0, -1], ket / np.linalg.norm(ket), 1e-9)
 
 
+@pytest.mark.slow
 def test_coupling_that_is_traced_keeps_the_levels_behind_it_at_zero():
     a = dqme.sparse(lowering(40))
 
@@ -78,6 +80,7 @@ def test_series_follows_the_paths_of_the_exponentials():
     same_paths(*(dqme.trajectories(*problem, count=50, key=KEY, method=way) for way in ways))
 
 
+@pytest.mark.slow
 def test_smooth_drive_takes_one_path_by_any_method_in_any_batch():
     step = signals.Function(lambda t: 2.0 * (t > 1.234))
     drive = signals.Gaussian(6.0, 1.0, 0.3) * signals.Harmonic(1.0, 11.0) + step

@@ -70,6 +70,7 @@ def test_jump_times_under_a_varying_rate():
     close(np.exp(-t - 0.8 * np.sin(3 * t) / 3), survivals(), 1e-8)
 
 
+@pytest.mark.slow
 def test_dark_state_never_jumps():
     result = run(models.atom(0.0, detuning=1.0), GROUND, 1e6 * TIMES)
     assert not result.jump_counts.any()
@@ -99,6 +100,7 @@ def test_driven_jump_operator_and_rate():
     agree(run(atom), models.integrated(slope, P_EXCITED, TIMES, [1.25, 1.35]))
 
 
+@pytest.mark.slow
 def test_sum_of_sparse_and_dense_equations_with_a_piecewise_drive():
     d = 24
     H, drive = (a + a.conj().T for a in (models.banded(d, 0), models.scattered(d, 1)))

@@ -108,6 +108,7 @@ def test_misuse_says_what_to_do():
 
 
 @pytest.mark.parametrize("driven", [False, True])
+@pytest.mark.slow
 def test_a_closed_system_correlates_on_kets_as_on_density_matrices(driven):
     h, v, a, b = (
         models.hermitian(4, 0),

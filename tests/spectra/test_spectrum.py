@@ -68,6 +68,7 @@ def test_undriven_atom_absorbs_at_its_frequency_and_emits_nothing():
     close(dqme.emission_spectrum(atom, SM, [2, 0, -2]), 0)
 
 
+@pytest.mark.slow
 def test_exceptional_point_and_two_identical_atoms():
     w = np.array([0, 0.5, 2])
 

@@ -97,6 +97,7 @@ def test_spectrum_agrees_with_the_dense_one(method):
     close(ours, dqme.spectrum(generator, OP, JUMPS[0], frequencies))
 
 
+@pytest.mark.slow
 def test_default_spectrum_and_correlation_of_a_thermal_cavity():
     a, frequencies = dqme.sparse(dqme.destroy(45)), np.linspace(-3, 5, 30)
     cavity = dqme.Lindblad(2 * dqme.dagger(a) @ a, [a, dqme.dagger(a)], [1.5, 0.5])

@@ -98,6 +98,7 @@ def test_an_action_alone_serves_every_solver(method):
 
 
 @METHODS
+@pytest.mark.slow
 def test_a_space_of_several_matrices_serves_every_solver(method):
     rho = reduced(dqme.steady_state(switched()))
     close(dqme.steady_state(Telegraph(), method=method), rho)
