@@ -199,11 +199,12 @@ def test_single_precision_in_any_unit():
 
 
 @pytest.mark.slow
-def test_lowers_for_accelerators():
+@pytest.mark.parametrize("platform", ["cuda", "tpu"])
+def test_lowers_for_accelerators(platform):
     def line(x):
         return dqme.emission_spectrum(moved(x), A, GRID).sum()
 
-    module = jax.jit(jax.grad(line)).trace(0.0).lower(lowering_platforms=("cuda", "tpu")).as_text()
+    module = jax.jit(jax.grad(line)).trace(0.0).lower(lowering_platforms=(platform,)).as_text()
     products = [row for row in module.splitlines() if "stablehlo.dot_general" in row]
     assert products
     assert all("HIGHEST" in row for row in products)
