@@ -71,7 +71,7 @@ _MESSAGES = {
     ),
     Status.NOT_HERMITIAN: (
         "The drive makes the hamiltonian non-Hermitian, or a coupling. "
-        " A complex signal, or an operator that is "
+        "A complex signal, or an operator that is "
         "not Hermitian, needs its conjugate term: write drive + dqme.dagger(drive)."
     ),
     Status.UNSTABLE: (
