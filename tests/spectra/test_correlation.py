@@ -95,6 +95,9 @@ def test_a_dark_mode_has_no_coherence_function(function, u):
     lowering = models.rotate(u, SM)
     with pytest.raises(ValueError, match=r"emits nothing.*Add a drive"):
         function(dqme.Lindblad(None, [lowering]), lowering, [0, 1])
+    pumped = dqme.Lindblad(None, [lowering, lowering.conj().T])
+    expected = np.exp(-1) if function is dqme.g1 else 1 - np.exp(-2)
+    close(function(pumped, lowering, [0, 1])[1], expected)
 
 
 def test_misuse_says_what_to_do():
