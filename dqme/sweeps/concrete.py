@@ -10,7 +10,7 @@ from dqme._progress import progress_bar
 from dqme.sweeps.checkpoint import Checkpoint, describe
 from dqme.sweeps.devices import Devices
 from dqme.sweeps.grid import Grid
-from dqme.sweeps.migration import is_incidental
+from dqme.sweeps.migration import incidental
 from dqme.sweeps.point import PointFunction, label
 from dqme.sweeps.program import BatchProgram, fingerprint
 
@@ -79,9 +79,10 @@ class Run:
         count = min(len(stored), max(size, _FEWEST_PROBES))
         probes = stored[np.linspace(0, len(stored) - 1, count).astype(int)]
         batches = [self._program(probes[i : i + size]) for i in range(0, count, size)]
+        skipped = incidental(self._function.leaves)
         for leaf, column, *parts in zip(self._function.leaves, self.columns, *batches, strict=True):
             old, new = column[probes], np.concatenate(parts)
-            if not is_incidental(leaf) and (wrong := np.argwhere(~_close(old, new))).size:
+            if leaf.path not in skipped and (wrong := np.argwhere(~_close(old, new))).size:
                 where = tuple(wrong[0])
                 raise checkpoint.refusal(
                     f"was written by another function: at {self._grid.describe(probes[where[0]])} "

@@ -25,8 +25,6 @@ _ADDED = {
     r"\b(steps|method/.*)$": "final_state",
     r"\b(_summary|_quality|_problem/parameters/priors)/.*$": "_problem/data/y",
 }
-# How a solver went about its work, which may differ with the release and with the batch.
-_INCIDENTAL = re.compile(r"\b(steps$|method/|_problem/|_quality/|_summary/(?!params/))")
 
 
 def stored_leaves(result: Sequence[dict[str, Any]]) -> list[Leaf]:
@@ -65,9 +63,11 @@ def converted(stored: Sequence[Leaf], rows: Sequence[Any], *, reading: bool) -> 
     return list(arrays.values())
 
 
-def is_incidental(leaf: Leaf) -> bool:
-    """Return whether a leaf says nothing of which function was swept."""
-    return bool(_INCIDENTAL.search(leaf.path))
+def incidental(leaves: Sequence[Leaf]) -> set[str]:
+    """Return the paths that tell how a solver worked, which may differ with release and batch."""
+    paths = {leaf.path for leaf in leaves}
+    added = {path for path in paths if _rewritten(path, _ADDED) in paths}
+    return {path for path in added if "_summary/params/" not in path}
 
 
 def _rewritten(path: str, rules: dict[str, str]) -> str | None:

@@ -50,3 +50,9 @@ def test_another_result_is_still_refused(tmp_path):
         dqme.sweep(lambda rate: function(rate, save_states=True), GRID, checkpoint=folder)
     with pytest.raises(ValueError, match="written by another function"):
         dqme.sweep(lambda rate: function(2 * rate), GRID, checkpoint=folder)
+
+
+def test_a_users_own_leaf_named_steps_is_compared(tmp_path):
+    dqme.sweep(lambda rate: {"steps": rate}, GRID, checkpoint=tmp_path)
+    with pytest.raises(ValueError, match="written by another function"):
+        dqme.sweep(lambda rate: {"steps": 2 * rate}, GRID, checkpoint=tmp_path)
