@@ -46,10 +46,8 @@ class Cheapest(Method):
 
         # Reverse mode would otherwise clear room for the squarings even when they are not run.
         by_exponential = jax.checkpoint(lambda: run(Expm()))
-        radians, columns = (
-            largest_rate(equation.ready()) * (grid.times[-1] - grid.start),
-            x.shape[1],
-        )
+        radians = largest_rate(equation.ready()) * (grid.times[-1] - grid.start)
+        columns = x.shape[1]
         cost = _exponential_cost(equation, grid, radians, columns)
         pays = batch_any(cost < series_cost(equation, radians, columns))
         return jax.lax.cond(pays, by_exponential, lambda: run(_SERIES_ALONE))

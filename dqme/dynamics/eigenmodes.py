@@ -96,4 +96,5 @@ def _phases(energies: Array, times: Array, uniform: bool) -> Array:
     stride = math.isqrt(len(times))
     long, short = direct(times[::stride]), direct(times[:stride] - times[0])
     phases = (long[:, None] * short).reshape(-1, len(energies))[: len(times)]
+    # Spare times repeat the last one, and so are not on the tables' grid.
     return jnp.where(times[:, None] == times[-1], direct(times[-1:]), phases)

@@ -16,6 +16,7 @@ from dqme.linalg.reductions import largest
 
 # Up to this inner size, a fused multiply-and-add beats a call to the matrix-product library.
 _FUSED_PRODUCT_SIZE = 4
+# XLA fuses a join of rows that are shorter than this.
 _LONG_ROW = 128
 
 

@@ -77,14 +77,11 @@ class Action(Form):
 
         zeros = jax.tree.map(jnp.zeros_like, eqx.filter(self, eqx.is_inexact_array))
         blocks = (-1, math.gcd(len(y), _MATRICES_TOGETHER), *shape)
-        slopes = jax.lax.scan(
-            add, zeros.stencil, (xs[self.owner].reshape(blocks), y.reshape(blocks))
-        )[0]
+        pairs = xs[self.owner].reshape(blocks), y.reshape(blocks)
+        slopes = jax.lax.scan(add, zeros.stencil, pairs)[0]
+        scaled = jax.tree.map(lambda slope: self.weight * slope, slopes)
         # The sum is linear in each side, so the weight's share follows from that of one.
-        weight, scaled = (
-            jnp.sum(stencil.left * slopes.left),
-            jax.tree.map(lambda x: self.weight * x, slopes),
-        )
+        weight = jnp.sum(stencil.left * slopes.left)
         return dataclasses.replace(zeros, stencil=scaled, weight=weight)
 
     def combined(self, weights: Array) -> Form:
